@@ -1,0 +1,92 @@
+//! Reading a traced process's memory into a record.
+
+use crate::record::{LONG_SLOT, Record, SLOT, payload};
+
+/// The memory of the thread that makes a call.
+pub trait Memory {
+    /// Fills all of `into`, or returns false.
+    fn read(&self, address: u64, into: &mut [u8]) -> bool;
+
+    /// Reads at most `into.len() - 1` bytes of a C string, and returns their count.
+    fn read_string(&self, address: u64, into: &mut [u8]) -> Option<usize>;
+
+    /// Hides a value's origin from the optimiser, so that a bound on it reaches the verifier.
+    #[inline(always)]
+    fn opaque(&self, value: u64) -> u64 {
+        value
+    }
+
+    #[inline(always)]
+    fn read_value<T: bytemuck::Pod>(&self, address: u64) -> Option<T> {
+        let mut value = T::zeroed();
+        self.read(address, bytemuck::bytes_of_mut(&mut value)).then_some(value)
+    }
+
+    /// Reads element `index` of an array of pointers or `size_t`. Unreadable memory gives 0.
+    #[inline(always)]
+    fn read_word(&self, array: u64, index: u64, is_32_bit: bool) -> u64 {
+        let mut word = 0u64;
+        let width = self.opaque(u64::from(!is_32_bit)) & 1;
+        let into = &mut bytemuck::bytes_of_mut(&mut word)[..4 + 4 * width as usize];
+        if self.read(array.wrapping_add(index << (2 + width)), into) { word } else { 0 }
+    }
+}
+
+/// A piece of memory to copy into a payload.
+#[derive(Clone, Copy)]
+pub struct Fetch {
+    address: u64,
+    length: u64,
+}
+
+const STRING: u64 = u64::MAX;
+const NOTHING: u64 = u64::MAX - 1;
+
+impl Fetch {
+    pub const NONE: Self = Self { address: 0, length: NOTHING };
+
+    #[inline(always)]
+    pub const fn string(address: u64) -> Self {
+        Self { address, length: STRING }
+    }
+
+    #[inline(always)]
+    pub const fn bytes(address: u64, length: u64) -> Self {
+        Self { address, length: length & 0xffff_ffff }
+    }
+
+    #[inline(always)]
+    pub const fn address(self) -> u64 {
+        self.address
+    }
+
+    #[inline(always)]
+    pub const fn is_none(self) -> bool {
+        self.length == NOTHING
+    }
+
+    /// Copies the memory to payload `index`. Only the first payload may be `long`, and only alone.
+    #[inline(always)]
+    pub fn store(self, record: &mut Record, index: usize, long: bool, memory: &impl Memory) {
+        if self.is_none() {
+            return;
+        }
+        let capacity = if index == 0 { LONG_SLOT } else { SLOT };
+        let room = if long { capacity } else { SLOT } as u64 - 1;
+        let wanted = memory.opaque(self.length.min(room)) as usize & (capacity - 1);
+        let into = &mut record.slot(index)[..wanted];
+        let (length, state) = if self.address == 0 || wanted == 0 {
+            (0, payload::WHOLE)
+        } else if self.length == STRING {
+            match memory.read_string(self.address, into) {
+                Some(length) => (length, if length + 1 < wanted { payload::WHOLE } else { payload::CUT }),
+                None => (0, payload::UNREADABLE),
+            }
+        } else if memory.read(self.address, into) {
+            (wanted, if self.length > room { payload::CUT } else { payload::WHOLE })
+        } else {
+            (0, payload::UNREADABLE)
+        };
+        record.set_payload(index, length, state);
+    }
+}

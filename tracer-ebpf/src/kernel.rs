@@ -1,0 +1,173 @@
+//! The helpers and the few kernel structures that the probes use.
+
+use aya_ebpf::helpers::generated as helper;
+use bytemuck::Pod;
+use zygotrace_common::memory::Memory;
+use zygotrace_common::probe::{NAMESPACE_DEPTH, Settings};
+use zygotrace_common::syscall::Abi;
+
+#[cfg(not(feature = "legacy"))]
+use helper::{
+    bpf_ktime_get_boot_ns as clock, bpf_probe_read_kernel as read_kernel, bpf_probe_read_user as read_user,
+    bpf_probe_read_user_str as read_user_string,
+};
+#[cfg(feature = "legacy")]
+use helper::{
+    bpf_ktime_get_ns as clock, bpf_probe_read as read_kernel, bpf_probe_read as read_user,
+    bpf_probe_read_str as read_user_string,
+};
+
+#[inline(always)]
+pub fn now() -> u64 {
+    // SAFETY: the helper takes no arguments.
+    unsafe { clock() }
+}
+
+/// The address of the running task. It serves as a key and never leaves the kernel.
+#[inline(always)]
+pub fn current_task() -> u64 {
+    // SAFETY: the helper takes no arguments.
+    unsafe { helper::bpf_get_current_task() }
+}
+
+#[inline(always)]
+pub fn thread_name() -> [u64; 2] {
+    let mut name = [0u64; 2];
+    // SAFETY: the size is that of the buffer.
+    unsafe { helper::bpf_get_current_comm(name.as_mut_ptr().cast(), 16) };
+    name
+}
+
+/// Copies kernel memory. A fault leaves zeros.
+#[inline(always)]
+pub fn copy(address: u64, into: &mut [u8]) {
+    // SAFETY: the size is that of the buffer, and the helper survives any address.
+    unsafe { read_kernel(into.as_mut_ptr().cast(), into.len() as u32, address as *const _) };
+}
+
+#[inline(always)]
+pub fn field<T: Pod>(base: u64, offset: u32) -> T {
+    let mut value = T::zeroed();
+    copy(base + u64::from(offset), bytemuck::bytes_of_mut(&mut value));
+    value
+}
+
+/// The only atomic operation of Linux 4.19, which Rust has no name for.
+#[inline(always)]
+pub fn add_atomically(counter: &mut u64, amount: i64) {
+    // SAFETY: the reference is valid and aligned.
+    unsafe { core::arch::asm!("lock *(u64 *)({0} + 0) += {1}", in(reg) counter, in(reg) amount) };
+}
+
+pub struct UserMemory;
+
+/// Android tags heap pointers in their top byte on arm64. No other user address has it set.
+#[inline(always)]
+fn untagged(address: u64) -> *const core::ffi::c_void {
+    (address << 8 >> 8) as *const _
+}
+
+impl Memory for UserMemory {
+    #[inline(always)]
+    fn read(&self, address: u64, into: &mut [u8]) -> bool {
+        // SAFETY: the size is that of the buffer, and the helper survives any address.
+        unsafe { read_user(into.as_mut_ptr().cast(), into.len() as u32, untagged(address)) == 0 }
+    }
+
+    #[inline(always)]
+    fn read_string(&self, address: u64, into: &mut [u8]) -> Option<usize> {
+        // SAFETY: as above.
+        let count = unsafe { read_user_string(into.as_mut_ptr().cast(), into.len() as u32, untagged(address)) };
+        (count > 0).then(|| count as usize - 1)
+    }
+
+    #[inline(always)]
+    fn opaque(&self, mut value: u64) -> u64 {
+        // SAFETY: there is no instruction.
+        unsafe { core::arch::asm!("/* {0} */", inout(reg) value, options(nomem, nostack)) };
+        value
+    }
+}
+
+/// A `struct pt_regs`, whose layout is part of each architecture's ABI.
+#[derive(Clone, Copy)]
+pub struct Registers(pub u64);
+
+impl Registers {
+    #[inline(always)]
+    pub fn number(self, settings: &Settings) -> u32 {
+        field(self.0, if settings.is_arm64 == 0 { 15 * 8 } else { 35 * 8 })
+    }
+
+    /// The stack pointer, and whether the code is 32-bit.
+    #[inline(always)]
+    pub fn stack(self, settings: &Settings) -> (u64, bool) {
+        if settings.is_arm64 == 0 {
+            let [cs, _, sp]: [u64; 3] = field(self.0, 17 * 8);
+            return (sp, cs as u16 == X86_COMPAT_CS);
+        }
+        let is_32_bit = field::<u64>(self.0, 33 * 8) & ARM_32_BIT_MODE != 0;
+        (field(self.0, if is_32_bit { 13 * 8 } else { 31 * 8 }), is_32_bit)
+    }
+
+    /// Stores the call's arguments and returns its ABI.
+    #[inline(always)]
+    pub fn arguments(self, settings: &Settings, may_be_compat: bool, args: &mut [u64; 6]) -> Abi {
+        let abi = if settings.is_arm64 == 0 {
+            let [bp, bx, _, r10, r9, r8, _, cx, dx, si, di, _, ip, cs]: [u64; 14] = field(self.0, 4 * 8);
+            // 64-bit code can make a 32-bit call too. The syscall instruction leaves ip in cx, so
+            // the slower look at the code is seldom needed.
+            let is_int_80 = || may_be_compat && cx != ip && UserMemory.read_value(ip - 2) == Some([0xcd_u8, 0x80]);
+            if cs as u16 == X86_COMPAT_CS || is_int_80() {
+                *args = [bx, cx, dx, si, di, bp];
+                Abi::I386
+            } else {
+                *args = [di, si, dx, r10, r8, r9];
+                return Abi::X86_64;
+            }
+        } else {
+            *args = field(self.0, 0);
+            let [state, first]: [u64; 2] = field(self.0, 33 * 8);
+            args[0] = first;
+            if state & ARM_32_BIT_MODE == 0 {
+                return Abi::Arm64;
+            }
+            Abi::Arm
+        };
+        let low = |index: usize| args[index] & 0xffff_ffff;
+        *args = [low(0), low(1), low(2), low(3), low(4), low(5)];
+        abi
+    }
+}
+
+const X86_COMPAT_CS: u16 = 0x23;
+const ARM_32_BIT_MODE: u64 = 0x10;
+
+/// The running task's pid and tid in the tracer's PID namespace, packed as the kernel packs them.
+/// They are 0 for a task outside it.
+#[inline(never)]
+pub fn local_ids(settings: &Settings) -> u64 {
+    if settings.pid_namespace == 0 {
+        return aya_ebpf::helpers::bpf_get_current_pid_tgid();
+    }
+    // Each level of `struct pid` is a number and a pointer to its namespace.
+    const LEVEL_SIZE: u64 = 16;
+    let offsets = &settings.offsets;
+    let task = current_task();
+    let own: u64 = field(task, offsets.task_thread_pid);
+    let deepest: u32 = field(own, offsets.pid_level);
+    let is_ours = |level: u64| {
+        let namespace = field(own + level * LEVEL_SIZE + 8, offsets.pid_numbers);
+        level <= deepest.into() && field::<u32>(namespace, offsets.pid_namespace_inum) == settings.pid_namespace
+    };
+    let level = match () {
+        () if is_ours(1) => 1,
+        () if is_ours(2) => 2,
+        () if is_ours(3) => 3,
+        () if is_ours(NAMESPACE_DEPTH) => NAMESPACE_DEPTH,
+        () => return 0,
+    };
+    let leaders: u64 = field(field(task, offsets.task_group_leader), offsets.task_thread_pid);
+    let number = |pid: u64| u64::from(field::<u32>(pid + level * LEVEL_SIZE, offsets.pid_numbers));
+    number(leaders) << 32 | number(own)
+}

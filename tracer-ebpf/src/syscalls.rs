@@ -1,0 +1,168 @@
+//! The two probes that every syscall of the system passes through.
+
+use crate::kernel::{self, Registers, UserMemory};
+use crate::maps::{self, BLANK, PROCESSES};
+use crate::tasks::{Current, mark};
+use aya_ebpf::helpers::bpf_get_current_pid_tgid;
+use aya_ebpf::programs::RawTracePointContext;
+use zygotrace_common::policy::{self, Interest, RawCall};
+use zygotrace_common::probe::{CREDENTIALS_SIZE, IDS_SIZE, Route, Settings};
+use zygotrace_common::record::{Record, kind, payload};
+use zygotrace_common::{exec, syscall::Sys};
+
+#[inline(always)]
+pub fn enter(context: &RawTracePointContext) -> Option<()> {
+    let state = maps::mark(bpf_get_current_pid_tgid() as u32)?;
+    if *state & (mark::IGNORED | mark::WATCHED) != mark::WATCHED {
+        let settings = maps::settings()?;
+        if *state == settings.ignored_mark {
+            return None;
+        }
+        *state = settings.ignored_mark;
+        let mut current = Current::meet(settings)?;
+        *state = mark::WATCHED;
+        current.announce(context, maps::scratch(0)?);
+    }
+    let number = context.arg::<u64>(1) as u32;
+    let route = maps::route(number)?;
+    let is_wanted = match (*state & mark::QUIET, *state & mark::COMPAT) {
+        (0, _) => route.native | route.compat,
+        (_, 0) => route.wakes_native,
+        _ => route.wakes_compat,
+    };
+    if is_wanted == 0 {
+        return None;
+    }
+    let mut current = read_call(context, number, route, state)?;
+    let record = maps::scratch(0)?;
+    current.announce(context, record);
+    let call = &mut current.task.call;
+    if matches!(call.sys, Sys::Exit | Sys::ExitGroup) {
+        // Reported here because a thread that joins this one wakes before the exit tracepoint.
+        record.begin(kind::EXIT, call.entered);
+        record.head.ret = (call.args[0] as i64 & 0xff) << 8;
+        record.head.args[0] = u64::from(call.sys == Sys::ExitGroup);
+        current.task.has_reported_exit = 1;
+    } else {
+        match current.process.watch.enter(call, &UserMemory) {
+            Interest::AtEntry => call.describe(kind::OPEN_CALL, record),
+            Interest::AtExit => {
+                *state |= mark::IN_CALL;
+                return None;
+            }
+            Interest::Never => {
+                if current.process.watch.is_quiet(call.entered) {
+                    *state |= mark::QUIET;
+                }
+                return None;
+            }
+        }
+    }
+    current.send(context, record);
+    None
+}
+
+/// Stores the call in the running task, unless it is of no interest.
+#[inline(always)]
+fn read_call<'a>(context: &RawTracePointContext, number: u32, route: &Route, state: &mut u8) -> Option<Current<'a>> {
+    let mut args = [0; 6];
+    let abi = Registers(context.arg(0)).arguments(maps::settings()?, route.compat != 0, &mut args);
+    let sys = if abi.is_32_bit() {
+        *state |= mark::COMPAT;
+        route.compat
+    } else {
+        route.native
+    };
+    // SAFETY: user space fills the routes with values of `Sys`.
+    let sys = unsafe { core::mem::transmute::<u8, Sys>(sys) };
+    let call = RawCall { args, entered: 0, number: number as u16, sys, abi, on_main_thread: false, class: 0 };
+    if call.is_noise() {
+        return None;
+    }
+    let current = Current::known()?;
+    current.task.call =
+        RawCall { entered: kernel::now(), on_main_thread: current.task.pid == current.task.tid, ..call };
+    Some(current)
+}
+
+#[inline(always)]
+pub fn leave(context: &RawTracePointContext) -> Option<()> {
+    let state = maps::mark(bpf_get_current_pid_tgid() as u32)?;
+    let before = *state;
+    if before & mark::IGNORED != 0 {
+        return None;
+    }
+    let ret: i64 = context.arg(1);
+    let mut current = if before & (mark::IN_CALL | mark::AFTER_EXEC) != 0 {
+        *state = before & !(mark::IN_CALL | mark::AFTER_EXEC);
+        if before & mark::AFTER_EXEC != 0 {
+            return finish_exec(context, state);
+        }
+        Current::known()?
+    } else if before == 0 || ret < 0 && before & (mark::WATCHED | mark::QUIET) == mark::WATCHED {
+        // seccomp runs before the entry tracepoint, so a call that it denies shows only here.
+        if before == 0 {
+            Current::meet(maps::settings()?)?;
+        }
+        let number = Registers(context.arg(0)).number(maps::settings()?);
+        let current = read_call(context, number, maps::route(number)?, state)?;
+        if !current.process.watch.catch_up(&mut current.task.call) {
+            return None;
+        }
+        current
+    } else {
+        return None;
+    };
+    let record = maps::scratch(1)?;
+    if current.process.watch.leave(&current.task.call, ret, kernel::now(), record, &UserMemory) {
+        current.send(context, record);
+    }
+    None
+}
+
+/// Reports a new program. If it is a zygote that the user is waiting for, starts to watch it first.
+#[inline(always)]
+fn finish_exec(context: &RawTracePointContext, state: &mut u8) -> Option<()> {
+    let settings = maps::settings()?;
+    let (stack, is_32_bit) = Registers(context.arg(0)).stack(settings);
+    let (program, flags) = exec::read_arguments(stack, is_32_bit, &UserMemory);
+    let name = kernel::thread_name();
+    let flags = flags | exec::flag_of_name(name);
+    let old_tid = Current::known().map_or(0, |current| current.task.tid);
+    if old_tid == 0 && settings.discovers_zygotes != 0 && flags & exec::ANDROID_ZYGOTE == exec::ANDROID_ZYGOTE {
+        let pid = kernel::local_ids(settings) >> 32;
+        if pid != 0 && PROCESSES.insert(pid, BLANK.get(0)?, 0).is_err() {
+            maps::count_loss();
+        }
+    }
+    // A thread that is not the leader takes the leader's tid in an exec.
+    let mut current = Current::meet(settings)?;
+    *state = mark::WATCHED;
+    current.process.has_lost_leader = 0;
+    current.process.watch.exec(flags);
+
+    let record = maps::scratch(1)?;
+    let now = kernel::now();
+    let began = if old_tid == 0 { now } else { current.task.call.entered };
+    record.begin(kind::EXEC, began);
+    record.head.duration = now - began;
+    record.head.args[0] = old_tid.into();
+    policy::describe_exec(record, program, flags, name, &UserMemory);
+    add_credentials(record, settings);
+    current.send(context, record);
+    None
+}
+
+/// An exec of a setuid file changes credentials with no call, so the result is read where BTF allows.
+#[inline(always)]
+fn add_credentials(record: &mut Record, settings: &Settings) {
+    if settings.offsets.task_cred != 0 {
+        let credentials: u64 = kernel::field(kernel::current_task(), settings.offsets.task_cred);
+        kernel::copy(credentials + u64::from(settings.offsets.cred_uid), &mut record.slot(2)[..IDS_SIZE]);
+        kernel::copy(
+            credentials + u64::from(settings.offsets.cred_capabilities),
+            &mut record.slot(2)[IDS_SIZE..CREDENTIALS_SIZE],
+        );
+        record.set_payload(2, CREDENTIALS_SIZE, payload::WHOLE);
+    }
+}

@@ -1,0 +1,213 @@
+//! The library's public face. It stays small, since all of it must keep working.
+
+use crate::check::{self, Assertions, Judged, Outcome, Profile, Rules, Severity, Verdict};
+use crate::config::Source;
+use crate::input::{self, Input, Location};
+use crate::report::{self, Layout};
+use crate::timeline::Role;
+use std::{fmt, path::Path, sync::Arc, time::Duration};
+
+/// A trace, a profile or an assertion file could not be read. Its text names the cause and the next step.
+#[derive(Debug)]
+pub struct Error(anyhow::Error);
+
+impl fmt::Display for Error {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{:#}", self.0)
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Checks traces as `zygotrace check` does.
+#[derive(Clone, Default)]
+pub struct Checker(Rules);
+
+impl Checker {
+    /// A checker that lets each trace decide its profile.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Uses a built-in profile, such as `android-14` or `linux`, or the profile file at that path.
+    pub fn profile(mut self, name_or_path: &str) -> Result<Self, Error> {
+        self.0.profile = Some(Profile::load(name_or_path).map_err(Error)?);
+        Ok(self)
+    }
+
+    /// Also holds each trace against an assertion file.
+    pub fn assertions(mut self, path: impl AsRef<Path>) -> Result<Self, Error> {
+        self.0.assertions =
+            Some(Arc::new(Source::read(path.as_ref()).and_then(|source| Assertions::parse(&source)).map_err(Error)?));
+        Ok(self)
+    }
+
+    /// Counts warnings as errors.
+    pub fn strict(mut self) -> Self {
+        self.0.is_strict = true;
+        self
+    }
+
+    /// Reads and judges a recording or an strace log. One that is cut short is no error: its verdict is inconclusive.
+    pub fn check(&self, path: impl AsRef<Path>) -> Result<Report, Error> {
+        let input = Input::open(&Location::of(path.as_ref()));
+        input.and_then(|input| input::check(input, self.0.clone(), false, None)).map(Report).map_err(Error)
+    }
+}
+
+/// The result for one trace. It displays as the text report does, with no colour.
+pub struct Report(Outcome);
+
+impl Report {
+    /// The verdict on the whole trace, assertions included.
+    pub fn verdict(&self) -> Verdict {
+        self.0.verdict
+    }
+
+    /// How many events the recorder lost.
+    pub fn lost_events(&self) -> u64 {
+        self.0.ending.lost
+    }
+
+    /// The processes that were judged, in the order of their forks.
+    pub fn processes(&self) -> impl Iterator<Item = Process<'_>> {
+        self.0.judged.iter().map(Process)
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter
+            .write_str(&anstream::adapter::strip_str(&report::text::outcome(&self.0, Layout::default())).to_string())
+    }
+}
+
+/// A judged process.
+#[derive(Clone, Copy)]
+pub struct Process<'a>(&'a Judged);
+
+impl<'a> Process<'a> {
+    /// Its pid in the tracer's PID namespace.
+    pub fn pid(self) -> u32 {
+        self.0.summary.pid
+    }
+
+    /// Its full name where the trace knows it, else its last thread name.
+    pub fn name(self) -> &'a str {
+        &self.0.summary.name
+    }
+
+    /// The part that it plays.
+    pub fn role(self) -> Role {
+        self.0.summary.role
+    }
+
+    /// Its last effective uid, if the trace shows it.
+    pub fn uid(self) -> Option<u32> {
+        self.0.summary.credentials.uid.effective
+    }
+
+    /// The verdict on this process alone.
+    pub fn verdict(self) -> Verdict {
+        self.0.judgement.verdict()
+    }
+
+    /// The name and the duration of each step that it took, in order.
+    pub fn steps(self) -> impl Iterator<Item = (&'static str, Duration)> + use<'a> {
+        self.0.summary.steps.iter().map(|time| (time.step.name(), Duration::from_nanos(time.duration)))
+    }
+
+    /// Its errors and warnings, without those that an `[[allow]]` accepts.
+    pub fn findings(self) -> impl Iterator<Item = Finding<'a>> {
+        self.0.judgement.findings.iter().filter(|finding| finding.is_open()).map(Finding)
+    }
+}
+
+/// Something wrong with a process.
+#[derive(Clone, Copy)]
+pub struct Finding<'a>(&'a check::Finding);
+
+impl<'a> Finding<'a> {
+    /// The rule's stable name, such as `gid-before-uid`.
+    pub fn rule(self) -> &'static str {
+        self.0.rule.name()
+    }
+
+    /// How much it weighs.
+    pub fn severity(self) -> Severity {
+        self.0.severity
+    }
+
+    /// What went wrong, in one line.
+    pub fn message(self) -> &'a str {
+        &self.0.message
+    }
+}
+
+/// Entry points for the fuzzer and the property tests. They are no part of the library's promise.
+pub mod fuzz {
+    use super::*;
+    use crate::event::{Call, Event, Kind, Payload};
+    use crate::timeline::Timeline;
+    use zygotrace_common::{descriptors::class, syscall};
+
+    const SAMPLE: &[u8] = crate::cli::BUNDLED_TRACE;
+
+    fn check_and_report(trace: &[u8], rules: Rules) -> Option<Verdict> {
+        let outcome = input::check(
+            Input::from_reader("fuzz".into(), std::io::Cursor::new(trace.to_vec())).ok()?,
+            rules,
+            true,
+            None,
+        )
+        .ok()?;
+        let outcomes = [outcome];
+        let _ = (
+            report::text::outcome(&outcomes[0], Layout::default()),
+            report::json::outcome(&outcomes[0]),
+            report::junit::render(&outcomes),
+        );
+        Some(outcomes[0].verdict)
+    }
+
+    /// Checks bytes as a trace or an strace log.
+    pub fn trace(bytes: &[u8]) -> Option<Verdict> {
+        check_and_report(bytes, Rules::default())
+    }
+
+    /// Checks bytes as the contents of a batch, since a fuzzer cannot get past the compression's checksum.
+    pub fn batch(packets: &[u8]) -> Option<Verdict> {
+        trace(&crate::trace::wrap_batch(packets))
+    }
+
+    /// Feeds bytes to a zygote connection, split at each zero byte.
+    pub fn request(bytes: &[u8]) {
+        let (mut timeline, abi) = (Timeline::new(&Default::default()), syscall::Abi::X86_64);
+        for (index, data) in bytes.split(|&byte| byte == 0).enumerate() {
+            let Some(syscall) = syscall::lookup(abi, u64::from(index % 4 == 3)) else { continue };
+            let payloads = vec![Payload { data: data.to_vec(), state: 0 }];
+            let call = Call {
+                abi,
+                syscall,
+                args: [0; 6],
+                ret: Some((data.len() + index / 7 % 2) as i64),
+                duration: 0,
+                class: class::REQUESTS,
+                payloads,
+            };
+            timeline.apply(&Event::new(0, 1, 1, Kind::Call(call)));
+        }
+    }
+
+    /// Loads bytes as a profile, and checks the bundled trace with it.
+    pub fn profile(bytes: &[u8]) -> Option<Verdict> {
+        let profile = Profile::from_source(&Source::from_reader("fuzz", bytes).ok()?).ok()?;
+        check_and_report(SAMPLE, Rules { profile: Some(profile), ..Rules::default() })
+    }
+
+    /// Loads bytes as assertions, and checks the bundled trace with them.
+    pub fn assertions(bytes: &[u8]) -> Option<Verdict> {
+        let assertions = Assertions::parse(&Source::from_reader("fuzz", bytes).ok()?).ok()?;
+        check_and_report(SAMPLE, Rules { assertions: Some(Arc::new(assertions)), ..Rules::default() })
+    }
+}

@@ -1,0 +1,137 @@
+//! The ptrace backend. It loads no seccomp filter and sets no no_new_privs: those are under test.
+
+mod tracee;
+mod tree;
+
+use super::Source;
+use crate::event::Event;
+use crate::trace::Ending;
+use anyhow::{Context, Result, anyhow};
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+use std::os::unix::thread::JoinHandleExt;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, TryRecvError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::{thread, time::Duration};
+use tree::Tree;
+
+/// Interrupts the thread's wait, so that it looks at its orders and its timers.
+const WAKE: Signal = Signal::SIGURG;
+
+struct Order {
+    pid: u32,
+    is_launched: bool,
+    done: Sender<Result<()>>,
+}
+
+/// Only the thread that seized a task may work on it, so one thread does everything.
+pub struct Tracer {
+    tree: Arc<Mutex<Tree>>,
+    running: Option<(Sender<Order>, thread::JoinHandle<()>)>,
+}
+
+fn lock(tree: &Mutex<Tree>) -> MutexGuard<'_, Tree> {
+    tree.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Tracer {
+    pub fn start() -> Result<Self> {
+        extern "C" fn ignore(_: libc::c_int) {}
+        // SAFETY: the handler does nothing.
+        unsafe { sigaction(WAKE, &SigAction::new(SigHandler::Handler(ignore), SaFlags::empty(), SigSet::empty())) }?;
+        let tree = Arc::new(Mutex::new(Tree::new()));
+        let (orders, received) = mpsc::channel();
+        let shared = tree.clone();
+        let thread = thread::Builder::new()
+            .name("ptrace".into())
+            .spawn(move || run(&shared, &received))
+            .context("cannot start the ptrace thread")?;
+        Ok(Self { tree, running: Some((orders, thread)) })
+    }
+}
+
+fn wake(thread: &thread::JoinHandle<()>) {
+    let _ = nix::sys::pthread::pthread_kill(thread.as_pthread_t(), WAKE);
+}
+
+/// Returns when the orders end. The kernel then lets go of every tracee, just as when the tracer
+/// is killed: none is interrupted, and each keeps its pending signals and its stop.
+fn run(tree: &Mutex<Tree>, orders: &Receiver<Order>) {
+    let _ = SigSet::from(WAKE).thread_unblock();
+    for round in 0u64.. {
+        let is_empty = lock(tree).is_empty();
+        let order = if is_empty { orders.recv().map_err(|_| TryRecvError::Disconnected) } else { orders.try_recv() };
+        match order {
+            Ok(order) => drop(order.done.send(lock(tree).seize(order.pid, order.is_launched))),
+            Err(TryRecvError::Disconnected) => return,
+            Err(TryRecvError::Empty) => {}
+        }
+        let first = tracee::wait(0);
+        // wait always looks at the same tasks first. Taking all that have stopped now and then keeps busy ones from starving the rest.
+        let is_sweep = round % 32 == 0 || first.is_none();
+        let others: Vec<_> = std::iter::from_fn(|| is_sweep.then(|| tracee::wait(libc::WNOHANG)).flatten()).collect();
+        let mut tree = lock(tree);
+        first.into_iter().chain(others).for_each(|(tid, status)| tree.handle(tid, status));
+        if is_sweep {
+            tree.tick();
+        }
+    }
+}
+
+impl Source for Tracer {
+    fn name(&self) -> &'static str {
+        "ptrace"
+    }
+
+    fn watch(&mut self, pid: u32, is_launched: bool) -> Result<()> {
+        let gone = || anyhow!("the ptrace thread has stopped");
+        let (orders, thread) = self.running.as_ref().ok_or_else(gone)?;
+        let (done, result) = mpsc::channel();
+        orders.send(Order { pid, is_launched, done }).map_err(|_| gone())?;
+        loop {
+            wake(thread);
+            match result.recv_timeout(Duration::from_millis(2)) {
+                Err(RecvTimeoutError::Timeout) => {}
+                answer => return answer.map_err(|_| gone())?,
+            }
+        }
+    }
+
+    fn poll(&mut self, events: &mut Vec<Event>) -> Result<()> {
+        events.append(&mut lock(&self.tree).events);
+        match &self.running {
+            Some((_, thread)) if thread.is_finished() => return Err(anyhow!("the ptrace thread has stopped")),
+            Some((_, thread)) => wake(thread),
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn pids(&mut self) -> Vec<u32> {
+        lock(&self.tree).pids()
+    }
+
+    fn is_idle(&mut self) -> bool {
+        lock(&self.tree).is_empty()
+    }
+
+    fn lost(&mut self) -> u64 {
+        lock(&self.tree).lost
+    }
+
+    fn stop(&mut self, events: &mut Vec<Event>) -> Result<Ending> {
+        if let Some((orders, thread)) = self.running.take() {
+            drop(orders);
+            while !thread.is_finished() {
+                wake(&thread);
+                thread::sleep(Duration::from_millis(1));
+            }
+            let _ = thread.join();
+        }
+        self.poll(events)?;
+        Ok(Ending { lost: self.lost(), defect: None })
+    }
+
+    fn status(&self) -> Option<i32> {
+        lock(&self.tree).launched_status
+    }
+}

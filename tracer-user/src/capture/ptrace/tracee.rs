@@ -1,0 +1,181 @@
+//! Requests to one stopped task. SIGKILL can end it at any moment, so every one of them may fail.
+
+use crate::event::Signal;
+use nix::errno::Errno;
+use nix::sys::ptrace::{self, Options};
+use nix::sys::uio::{RemoteIoVec, process_vm_readv};
+use nix::unistd::Pid;
+use std::io::IoSliceMut;
+use zygotrace_common::constants::SIGSYS;
+use zygotrace_common::memory::Memory;
+use zygotrace_common::syscall::Abi;
+
+#[derive(Clone, Copy)]
+pub struct Tracee(pub u32);
+
+pub struct Registers {
+    pub abi: Abi,
+    pub number: u64,
+    pub args: [u64; 6],
+    pub ret: i64,
+    pub stack: u64,
+    /// False if this is surely a syscall's exit.
+    pub may_be_entry: bool,
+}
+
+/// The next task to report, and its raw status. nix's wrapper fails on real-time signals.
+pub fn wait(flags: i32) -> Option<(u32, i32)> {
+    let mut status = 0;
+    // SAFETY: the pointer is to a local.
+    let tid = unsafe { libc::waitpid(-1, &mut status, flags | libc::__WALL | libc::__WNOTHREAD) };
+    (tid > 0).then_some((tid as u32, status))
+}
+
+impl Tracee {
+    fn pid(self) -> Pid {
+        Pid::from_raw(self.0 as i32)
+    }
+
+    /// Unlike an attach, this sends no SIGSTOP. There is no PTRACE_O_EXITKILL: the tracees must outlive us.
+    pub fn seize(self) -> nix::Result<()> {
+        let forks = Options::PTRACE_O_TRACEFORK | Options::PTRACE_O_TRACEVFORK | Options::PTRACE_O_TRACECLONE;
+        ptrace::seize(self.pid(), forks | Options::PTRACE_O_TRACEEXEC | Options::PTRACE_O_TRACESYSGOOD)?;
+        self.interrupt();
+        Ok(())
+    }
+
+    pub fn interrupt(self) {
+        let _ = ptrace::interrupt(self.pid());
+    }
+
+    /// Sends a request that takes a signal. nix has no PTRACE_LISTEN, and no real-time signals.
+    fn request(self, request: libc::c_uint, signal: i32) {
+        // SAFETY: these requests use no pointer.
+        unsafe { libc::ptrace(request, self.0, 0usize, signal as usize) };
+    }
+
+    pub fn resume(self, signal: i32) {
+        self.request(libc::PTRACE_SYSCALL, signal);
+    }
+
+    /// Leaves the task in its group-stop, from which SIGCONT wakes it as usual.
+    pub fn listen(self) {
+        self.request(libc::PTRACE_LISTEN, 0);
+    }
+
+    pub fn detach(self, signal: i32) {
+        self.request(libc::PTRACE_DETACH, signal);
+    }
+
+    /// The new tid of a fork, or the old tid of an exec.
+    pub fn event_message(self) -> Option<u32> {
+        ptrace::getevent(self.pid()).ok().map(|message| message as u32)
+    }
+
+    pub fn signal(self) -> Option<Signal> {
+        const SYS_SECCOMP: i32 = 1;
+        let info = ptrace::getsiginfo(self.pid()).ok()?;
+        // SAFETY: siginfo is 128 plain bytes. libc has no accessor for seccomp's part.
+        let words: [u32; 32] = unsafe { std::mem::transmute(info) };
+        let [syscall, arch] =
+            if info.si_signo as u32 == SIGSYS && info.si_code == SYS_SECCOMP { [words[6], words[7]] } else { [0, 0] };
+        Some(Signal { number: info.si_signo as u32, code: info.si_code, syscall, arch })
+    }
+
+    /// Reads the register set, which every kernel can give. PTRACE_GET_SYSCALL_INFO needs Linux 5.3.
+    pub fn registers(self) -> Option<Registers> {
+        const NT_PRSTATUS: usize = 1;
+        let mut wide = [0u64; 34];
+        let mut buffer = libc::iovec { iov_base: wide.as_mut_ptr().cast(), iov_len: size_of_val(&wide) };
+        // SAFETY: the kernel writes at most the buffer's length. nix's wrapper refuses a 32-bit task's shorter set.
+        if unsafe { libc::ptrace(libc::PTRACE_GETREGSET, self.0, NT_PRSTATUS, &mut buffer) } < 0 {
+            return None;
+        }
+        let narrow = bytemuck::cast::<_, [u32; 68]>(wide).map(u64::from);
+        let first_six = |words: &[u64]| std::array::from_fn(|index| words[index]);
+        // At an entry, x86 has -ENOSYS in the result and ARM has 0 in a scratch register.
+        let x86 = |abi, number, args, ret: i64, stack| Registers {
+            abi,
+            number,
+            args,
+            ret,
+            stack,
+            may_be_entry: ret == -i64::from(libc::ENOSYS),
+        };
+        Some(match buffer.iov_len {
+            68 => x86(Abi::I386, narrow[11], first_six(&narrow), (narrow[6] as i32).into(), narrow[15]),
+            72 => Registers {
+                abi: Abi::Arm,
+                number: narrow[7],
+                args: first_six(&narrow),
+                ret: (narrow[0] as i32).into(),
+                stack: narrow[13],
+                may_be_entry: narrow[12] == 0,
+            },
+            216 => {
+                let [_, _, _, _, bp, bx, _, r10, r9, r8, ax, cx, dx, si, di, number, ip, _, _, sp, ..] = wide;
+                // 64-bit code can make a 32-bit call too. The syscall instruction leaves ip in cx.
+                if cx != ip && self.read_value(ip.wrapping_sub(2)) == Some([0xcd_u8, 0x80]) {
+                    x86(
+                        Abi::I386,
+                        number & 0xffff_ffff,
+                        [bx, cx, dx, si, di, bp].map(|arg| arg & 0xffff_ffff),
+                        (ax as i32).into(),
+                        sp,
+                    )
+                } else {
+                    x86(Abi::X86_64, number & 0xffff_ffff, [di, si, dx, r10, r8, r9], ax as i64, sp)
+                }
+            }
+            _ => Registers {
+                abi: Abi::Arm64,
+                number: wide[8] & 0xffff_ffff,
+                args: first_six(&wide),
+                ret: wide[0] as i64,
+                stack: wide[31],
+                may_be_entry: wide[7] == 0,
+            },
+        })
+    }
+
+    /// For kernels that are built without process_vm_readv, as many Android ones are.
+    fn peek(self, address: usize, into: &mut [u8]) -> bool {
+        into.iter_mut()
+            .zip(address..)
+            .try_fold(None, |word: Option<[u8; 8]>, (byte, at)| {
+                let word = word
+                    .filter(|_| at % 8 != 0)
+                    .or_else(|| ptrace::read(self.pid(), (at & !7) as _).ok().map(i64::to_ne_bytes))?;
+                *byte = word[at % 8];
+                Some(Some(word))
+            })
+            .is_some()
+    }
+}
+
+impl Memory for Tracee {
+    fn read(&self, address: u64, into: &mut [u8]) -> bool {
+        // Android tags heap pointers in their top byte on arm64.
+        let (base, len) = ((address << 8 >> 8) as usize, into.len());
+        match process_vm_readv(self.pid(), &mut [IoSliceMut::new(into)], &[RemoteIoVec { base, len }]) {
+            Err(Errno::ENOSYS) => self.peek(base, into),
+            result => result == Ok(len),
+        }
+    }
+
+    fn read_string(&self, address: u64, into: &mut [u8]) -> Option<usize> {
+        // A piece never crosses a page, since the next one may not be mapped.
+        const PIECE: usize = 256;
+        let (limit, mut length) = (into.len().checked_sub(1)?, 0);
+        while length < limit {
+            let at = address.wrapping_add(length as u64);
+            let piece = &mut into[length..limit.min(length + PIECE - at as usize % PIECE)];
+            self.read(at, piece).then_some(())?;
+            match piece.iter().position(|&byte| byte == 0) {
+                Some(nul) => return Some(length + nul),
+                None => length += piece.len(),
+            }
+        }
+        Some(limit)
+    }
+}

@@ -1,0 +1,318 @@
+//! The traced tasks, and what each of their stops means.
+
+use super::tracee::Tracee;
+use crate::capture::driver::{Caller, Driver, Entered};
+use crate::capture::{now, snapshot};
+use crate::event::{Call, Event, Exec, Exit, IdForm, IdKind, Kind, Op, Start};
+use anyhow::{Result, bail};
+use nix::errno::Errno;
+use rustc_hash::FxHashMap;
+use zygotrace_common::constants::{CLONE_THREAD, is_crash_signal};
+use zygotrace_common::memory::Memory;
+use zygotrace_common::policy::{RawCall, Watch};
+use zygotrace_common::syscall::Sys;
+use zygotrace_common::{exec, record::SLOT};
+
+const SYSCALL_STOP: i32 = libc::SIGTRAP | 0x80;
+/// How long a new task is held for its parent's fork event. If the parent is killed, that never comes.
+const ORPHAN_NS: u64 = 1_000_000_000;
+
+#[derive(Default)]
+struct Task {
+    pid: u32,
+    is_in_call: bool,
+    pending: Option<RawCall>,
+    /// Until it has run.
+    start: Option<Start>,
+    has_forked_in_call: bool,
+    has_reported_exit: bool,
+}
+
+#[derive(Clone)]
+struct Process {
+    watch: Watch,
+    tasks: usize,
+    is_attached: bool,
+    /// It has a seccomp filter, which can fake a call's success.
+    is_filtered: bool,
+    is_released: bool,
+}
+
+pub struct Tree {
+    tasks: FxHashMap<u32, Task>,
+    processes: FxHashMap<u32, Process>,
+    /// Tasks that reported before their parent did, with the status and its time.
+    early: FxHashMap<u32, (i32, u64)>,
+    driver: Driver,
+    launched: Option<u32>,
+    pub launched_status: Option<i32>,
+    pub events: Vec<Event>,
+    pub lost: u64,
+}
+
+impl Tree {
+    pub fn new() -> Self {
+        let (tasks, processes, early, events) = Default::default();
+        Self { tasks, processes, early, driver: Driver::new(), launched: None, launched_status: None, events, lost: 0 }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.tasks.is_empty() && self.early.is_empty()
+    }
+
+    pub fn pids(&self) -> Vec<u32> {
+        self.processes.keys().copied().collect()
+    }
+
+    pub fn seize(&mut self, pid: u32, is_launched: bool) -> Result<()> {
+        let status = snapshot::require_process(pid)?;
+        if self.processes.contains_key(&pid) {
+            return Ok(());
+        }
+        if status.tracerpid != 0 {
+            bail!(
+                "process {pid} is already traced by process {}; stop that tracer, or use --backend ebpf",
+                status.tracerpid
+            );
+        }
+        // Threads that are not yet seized can make more.
+        let (mut tried, mut seized) = (Vec::new(), Vec::new());
+        while let Some(tid) =
+            snapshot::numbered_entries(snapshot::folder(pid).join("task")).into_iter().find(|tid| !tried.contains(tid))
+        {
+            tried.push(tid);
+            let is_gone_or_ours = || {
+                snapshot::status(tid)
+                    .is_none_or(|status| status.state.starts_with('Z') || !seized.is_empty() && status.tracerpid != 0)
+            };
+            match Tracee(tid).seize() {
+                Ok(()) => seized.push(tid),
+                Err(errno) if errno == Errno::ESRCH || is_gone_or_ours() => {}
+                Err(errno) => bail!(
+                    "the kernel refuses ptrace of process {pid}: {}; `zygotrace doctor` shows what blocks it",
+                    errno.desc()
+                ),
+            }
+        }
+        let snapshot = snapshot::take(pid, is_launched)?;
+        let is_filtered = status.seccomp.is_some_and(|mode| mode != 0);
+        self.processes.insert(
+            pid,
+            Process {
+                watch: snapshot::watch(&snapshot),
+                tasks: seized.len(),
+                is_attached: !is_launched,
+                is_filtered,
+                is_released: false,
+            },
+        );
+        self.tasks.extend(seized.into_iter().map(|tid| (tid, Task { pid, ..Task::default() })));
+        self.launched = self.launched.or(is_launched.then_some(pid));
+        self.events.push(snapshot::event(pid, snapshot));
+        Ok(())
+    }
+
+    /// Lets go of the apps whose start has ended: a traced app is slow, and the crash handler cannot attach to it.
+    pub fn tick(&mut self) {
+        let now = now();
+        for (&pid, process) in &mut self.processes {
+            if process.is_attached
+                && !process.is_released
+                && process.watch.kept_capabilities != 0
+                && process.watch.start_has_ended(now)
+            {
+                process.is_released = true;
+                self.events.push(Event::new(now, pid, pid, Kind::Released));
+                self.tasks.iter().filter(|task| task.1.pid == pid).for_each(|(&tid, _)| Tracee(tid).interrupt());
+            }
+        }
+        for (tid, _) in self.early.extract_if(|_, early| now.saturating_sub(early.1) > ORPHAN_NS) {
+            self.lost += 1;
+            Tracee(tid).detach(0);
+        }
+    }
+
+    pub fn handle(&mut self, tid: u32, status: i32) {
+        let (tracee, now) = (Tracee(tid), now());
+        let (signal, event) = (libc::WSTOPSIG(status), status >> 16);
+        if !libc::WIFSTOPPED(status) && Some(tid) == self.launched {
+            self.launched_status = self.launched_status.or(Some(status));
+        }
+        if event == libc::PTRACE_EVENT_EXEC {
+            self.take_leaders_place(tracee);
+        }
+        let Some(task) = self.tasks.get_mut(&tid) else {
+            self.early.insert(tid, (status, now));
+            return;
+        };
+        let caller = Caller { pid: task.pid, tid };
+        let to_deliver = if event == 0 && signal != SYSCALL_STOP { signal } else { 0 };
+        if self.processes.get(&caller.pid).is_none_or(|process| process.is_released) {
+            // A task that it has just made is ours too, and must be let go in its turn.
+            if let Some(child) =
+                tracee.event_message().filter(|_| (libc::PTRACE_EVENT_FORK..=libc::PTRACE_EVENT_CLONE).contains(&event))
+            {
+                self.adopt(child, Task::default());
+            }
+            tracee.detach(to_deliver);
+            return self.remove(caller);
+        }
+        self.events.extend(task.start.take().map(|start| caller.event(now, Kind::Start(start))));
+        match event {
+            _ if !libc::WIFSTOPPED(status) => return self.exit(caller, status, now),
+            0 if signal == SYSCALL_STOP => self.syscall(caller, now),
+            0 if is_crash_signal(signal as u32) => {
+                self.events.extend(tracee.signal().map(|signal| caller.event(now, Kind::Signal(signal))))
+            }
+            libc::PTRACE_EVENT_FORK | libc::PTRACE_EVENT_VFORK | libc::PTRACE_EVENT_CLONE => self.fork(caller, now),
+            libc::PTRACE_EVENT_EXEC => self.exec(caller, now),
+            libc::PTRACE_EVENT_STOP if signal != libc::SIGTRAP => return tracee.listen(),
+            _ => {}
+        }
+        tracee.resume(to_deliver);
+    }
+
+    fn syscall(&mut self, caller: Caller, now: u64) {
+        let tracee = Tracee(caller.tid);
+        let (Some(task), Some(process)) = (self.tasks.get_mut(&caller.tid), self.processes.get_mut(&caller.pid)) else {
+            return;
+        };
+        // The exit of a call that is not recorded needs no look.
+        if std::mem::take(&mut task.is_in_call) {
+            let Some((call, registers)) = task.pending.and_then(|call| Some((call, tracee.registers()?))) else {
+                return;
+            };
+            task.pending = None;
+            // A task that is made with CLONE_UNTRACED gets away.
+            if matches!(call.sys, Sys::Clone | Sys::Clone3) && registers.ret > 0 && !task.has_forked_in_call {
+                (self.lost, process.watch.has_gap) = (self.lost + 1, 1);
+            }
+            let Some(event) = self.driver.leave(&mut process.watch, caller, &call, registers.ret, now, &tracee) else {
+                return;
+            };
+            if event.call().is_none_or(|call| !process.is_filtered || !is_faked(call, caller.tid)) {
+                process.is_filtered |= event.call().is_some_and(|call| matches!(call.op(), Op::Seccomp { .. }));
+                self.events.push(event);
+            }
+        } else if let Some(registers) = tracee.registers().filter(|registers| registers.may_be_entry) {
+            (task.is_in_call, task.has_forked_in_call) = (true, false);
+            let Some(call) = caller.call(registers.abi, registers.number, registers.args, now) else { return };
+            match self.driver.enter(&mut process.watch, caller, call, &tracee) {
+                Entered::Ignored => {}
+                Entered::Pending(call) => task.pending = Some(call),
+                Entered::Recorded(event) => {
+                    task.has_reported_exit = matches!(event.kind, Kind::Exit(_));
+                    self.events.push(event);
+                }
+            }
+        }
+    }
+
+    fn fork(&mut self, caller: Caller, now: u64) {
+        let tracee = Tracee(caller.tid);
+        let (Some(task), Some(parent), Some(child)) =
+            (self.tasks.get_mut(&caller.tid), self.processes.get_mut(&caller.pid), tracee.event_message())
+        else {
+            return;
+        };
+        task.has_forked_in_call = true;
+        // A call that began before we came is not pending.
+        let is_thread = || snapshot::status(child).is_some_and(|status| status.tgid as u32 != child);
+        let flags = task
+            .pending
+            .as_mut()
+            .map_or_else(|| if is_thread() { CLONE_THREAD } else { 0 }, |call| call.clone_flags(&tracee));
+        let pid = if flags & CLONE_THREAD == 0 {
+            parent.watch.fork();
+            let mut process = Process { tasks: 1, ..parent.clone() };
+            process.watch.become_child();
+            self.processes.insert(child, process);
+            child
+        } else {
+            parent.tasks += 1;
+            caller.pid
+        };
+        self.events.push(caller.event(now, Kind::Fork { flags }));
+        self.adopt(
+            child,
+            Task { pid, start: Some(Start { parent_tid: caller.tid, forked_at: now }), ..Task::default() },
+        );
+    }
+
+    fn adopt(&mut self, tid: u32, task: Task) {
+        self.tasks.insert(tid, task);
+        if let Some((status, _)) = self.early.remove(&tid) {
+            self.handle(tid, status);
+        }
+    }
+
+    /// A thread that execs takes the leader's tid, and the leader vanishes with no report.
+    fn take_leaders_place(&mut self, leader: Tracee) {
+        let Some(old) = leader.event_message().filter(|&old| old != leader.0) else { return };
+        let Some(task) = self.tasks.remove(&old) else { return };
+        if let (Some(_), Some(process)) = (self.tasks.insert(leader.0, task), self.processes.get_mut(&leader.0)) {
+            process.tasks -= 1;
+        }
+    }
+
+    fn exec(&mut self, caller: Caller, now: u64) {
+        let tracee = Tracee(caller.tid);
+        let (Some(task), Some(process)) = (self.tasks.get_mut(&caller.tid), self.processes.get_mut(&caller.pid)) else {
+            return;
+        };
+        let began = task.pending.take().map_or(now, |call| call.entered);
+        let (address, flags) = tracee
+            .registers()
+            .map(|registers| exec::read_arguments(registers.stack, registers.abi.is_32_bit(), &tracee))
+            .unwrap_or_default();
+        let mut program = vec![0; SLOT];
+        let length = tracee.read_string(address, &mut program).unwrap_or(0);
+        program.truncate(length);
+        let thread_name = snapshot::thread_name(caller.tid);
+        let flags = flags | exec::flag_of_name(exec::first_words(&thread_name));
+        process.watch.exec(flags);
+        let (old_tid, state) = (tracee.event_message().unwrap_or(caller.tid), snapshot::state(caller.tid));
+        let exec = Exec { duration: now - began, old_tid, program, thread_name, flags, state, is_plain: false };
+        self.events.push(caller.event(began, Kind::Exec(Box::new(exec))));
+    }
+
+    fn exit(&mut self, caller: Caller, status: i32, now: u64) {
+        if let (Some(task), Some(process)) =
+            (self.tasks.get(&caller.tid).filter(|task| !task.has_reported_exit), self.processes.get_mut(&caller.pid))
+        {
+            self.events.extend(task.pending.and_then(|call| self.driver.unfinished(&mut process.watch, caller, &call)));
+            self.events.push(caller.event(now, Kind::Exit(Exit { status: Some(status), ends_process: true })));
+        }
+        self.remove(caller);
+    }
+
+    fn remove(&mut self, caller: Caller) {
+        self.tasks.remove(&caller.tid);
+        let Some(process) = self.processes.get_mut(&caller.pid) else { return };
+        process.tasks = process.tasks.saturating_sub(1);
+        if process.tasks == 0 {
+            self.processes.remove(&caller.pid);
+        }
+    }
+}
+
+/// Whether a call returned 0 and did nothing. A filter can do that, and ptrace sees the call before the filter does.
+fn is_faked(call: &Call, tid: u32) -> bool {
+    let state =
+        || snapshot::state(tid).filter(|state| call.succeeded() && !state.uids.is_empty() && !state.gids.is_empty());
+    match call.op() {
+        Op::SetIds(change) if change.form != IdForm::Filesystem => state().is_some_and(|state| {
+            let actual = if change.kind == IdKind::User { state.uids } else { state.gids };
+            // setuid is sure to set only the effective id.
+            let asked = if change.form == IdForm::Plain { [None, change.ids[0], None] } else { change.ids };
+            asked.into_iter().zip(actual).any(|(asked, actual)| asked.is_some_and(|asked| asked != actual))
+        }),
+        Op::SetGroups => call
+            .groups()
+            .zip(state().and_then(|state| state.groups))
+            .is_some_and(|(asked, actual)| actual.ids.iter().any(|id| !asked.contains(id))),
+        Op::Capset(Some(sets)) => state().is_some_and(|state| state.capabilities[1] & !sets.permitted != 0),
+        Op::DropBounding(bit @ 0..64) => state().is_some_and(|state| state.capabilities[3] >> bit & 1 == 1),
+        _ => false,
+    }
+}

@@ -1,0 +1,235 @@
+//! The state of a running process, from /proc.
+
+use super::host::{self, read_small};
+use crate::event::stored::snapshot::{Descriptor, Thread};
+use crate::event::stored::state::Groups;
+use crate::event::{Event, Kind, Selinux, Snapshot, State};
+use crate::text::until_nul;
+use anyhow::{Result, anyhow, bail};
+use bytemuck::Zeroable;
+use procfs::net::{UnixNetEntries, UnixState};
+use procfs::process::Status;
+use procfs::{FromBufRead, ProcResult};
+use std::fs;
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use zygotrace_common::descriptors::{self, class};
+use zygotrace_common::policy::Watch;
+use zygotrace_common::record::{Record, SLOT, payload};
+
+pub fn folder(pid: u32) -> PathBuf {
+    PathBuf::from(format!("/proc/{pid}"))
+}
+
+/// procfs's own readers stop at a name that is not UTF-8.
+fn parse<T: FromBufRead>(path: &Path) -> ProcResult<T> {
+    T::from_buf_read(String::from_utf8_lossy(&fs::read(path)?).as_bytes())
+}
+
+pub fn status(pid: u32) -> Option<Status> {
+    parse(&folder(pid).join("status")).ok()
+}
+
+/// The numbers among the names in a folder.
+pub fn numbered_entries(path: impl AsRef<Path>) -> Vec<u32> {
+    let entries = fs::read_dir(path).into_iter().flatten().flatten();
+    let mut numbers: Vec<u32> = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+    numbers.sort_unstable();
+    numbers
+}
+
+pub fn thread_name(tid: u32) -> Vec<u8> {
+    let name = fs::read(folder(tid).join("comm")).unwrap_or_default();
+    name.strip_suffix(b"\n").unwrap_or(&name).to_vec()
+}
+
+/// The credentials of a thread, with ids as its own user namespace calls them.
+pub fn state(tid: u32) -> Option<State> {
+    let (folder, status) = (folder(tid), status(tid)?);
+    let namespace = |folder: &Path| fs::read_link(folder.join("ns/user")).ok();
+    let in_user_namespace =
+        namespace(&folder).zip(namespace(Path::new("/proc/self"))).is_some_and(|(its, ours)| its != ours);
+    let translate = |map: &str, ids: &[u32]| -> Option<Vec<u32>> {
+        if !in_user_namespace {
+            return Some(ids.to_vec());
+        }
+        let map = read_small(folder.join(map))?;
+        let numbers: Vec<u32> = map.split_whitespace().filter_map(|number| number.parse().ok()).collect();
+        let inner = |id: u32| {
+            numbers
+                .chunks_exact(3)
+                .find_map(|row| row[0].checked_add(id.checked_sub(row[1]).filter(|&offset| offset < row[2])?))
+        };
+        ids.iter().map(|&id| inner(id)).collect()
+    };
+    let uids = translate("uid_map", &[status.ruid, status.euid, status.suid, status.fuid]);
+    let gids = translate("gid_map", &[status.rgid, status.egid, status.sgid, status.fgid]);
+    Some(State {
+        uids: uids.unwrap_or_default(),
+        gids: gids.unwrap_or_default(),
+        groups: translate("gid_map", &status.groups).map(|ids| Groups { ids }),
+        capabilities: vec![
+            status.capinh,
+            status.capprm,
+            status.capeff,
+            status.capbnd.unwrap_or(u64::MAX),
+            status.capamb.unwrap_or(0),
+        ],
+        no_new_privs: status.nonewprivs.map(|flag| flag != 0),
+        has_seccomp: status.seccomp.map(|mode| mode != 0),
+        in_user_namespace,
+        ..State::default()
+    })
+}
+
+/// Whether the program that `pid` runs under `name` is known to give no privileges.
+pub fn runs_plain_file(pid: u32, name: &[u8]) -> bool {
+    let Ok(path) = std::ffi::CString::new(format!("/proc/{pid}/exe")) else { return false };
+    let is_unmarked =
+        fs::metadata(folder(pid).join("exe")).is_ok_and(|file| file.mode() & (libc::S_ISUID | libc::S_ISGID) == 0);
+    // SAFETY: both strings end in a NUL, and a size of 0 asks for no data.
+    let has_capabilities =
+        unsafe { libc::getxattr(path.as_ptr(), c"security.capability".as_ptr(), std::ptr::null_mut(), 0) } >= 0;
+    // By now it may have gone on to another program.
+    let exe = fs::read_link(folder(pid).join("exe")).map(|path| path.into_os_string().into_vec()).unwrap_or_default();
+    let is_same =
+        thread_name(pid) == name || exe.rsplit(|&byte| byte == b'/').next().is_some_and(|file| file.starts_with(name));
+    is_unmarked && !has_capabilities && is_same
+}
+
+/// Runs one of the policy's tests on a path.
+fn with_record<T>(record: &mut Record, path: &[u8], test: impl Fn(&Record) -> T) -> T {
+    let path = &path[..path.len().min(SLOT)];
+    record.slot(0)[..4].fill(0);
+    record.slot(0)[..path.len()].copy_from_slice(path);
+    record.set_payload(0, path.len(), payload::WHOLE);
+    test(record)
+}
+
+fn descriptors(pid: u32) -> Vec<Descriptor> {
+    let folder = folder(pid);
+    let sockets = parse::<UnixNetEntries>(&folder.join("net/unix")).map(|table| table.0).unwrap_or_default();
+    let mut record = Box::new(Record::zeroed());
+    let describe = |fd: u32| {
+        let mut path = fs::read_link(folder.join(format!("fd/{fd}"))).ok()?.into_os_string().into_vec();
+        let info = read_small(folder.join(format!("fdinfo/{fd}")))?;
+        let flags = u64::from_str_radix(info.lines().find_map(|line| line.strip_prefix("flags:"))?.trim(), 8).ok()?;
+        let mut descriptor = Descriptor {
+            fd,
+            closes_on_exec: flags & libc::O_CLOEXEC as u64 != 0,
+            is_socket: path.starts_with(b"socket:["),
+            ..Descriptor::default()
+        };
+        let socket = sockets
+            .iter()
+            .find(|socket| descriptor.is_socket && path == format!("socket:[{}]", socket.inode).as_bytes());
+        // An accepted socket shows its listener's address, and a client shows none.
+        if let Some((socket, address)) = socket
+            .and_then(|socket| Some((socket, socket.path.clone()?)))
+            .filter(|it| i32::from(it.0.socket_type) != libc::SOCK_DGRAM)
+        {
+            path = address.into_os_string().into_vec();
+            descriptor.is_listening = socket.state == UnixState::UNCONNECTED;
+            let is_zygotes = path.starts_with(b"@com.android.internal.os.")
+                || with_record(&mut record, &path, descriptors::is_zygote_address);
+            descriptor.class = match (descriptor.is_listening, is_zygotes) {
+                (true, _) => class::OTHER,
+                (false, true) => class::REQUESTS,
+                (false, false) => class::PEER,
+            }
+            .into();
+        } else if is_log_socket(pid, fd, socket.is_some()) {
+            descriptor.class = class::LOG_SOCKET.into();
+        } else {
+            descriptor.class =
+                with_record(&mut record, &path, |record| descriptors::class_of_path(record, flags)).into();
+        }
+        Some(Descriptor { path, ..descriptor })
+    };
+    numbered_entries(folder.join("fd")).into_iter().filter_map(describe).collect()
+}
+
+/// /proc does not show what a socket is connected to, so this asks a copy of it. That needs Linux 5.6.
+fn is_log_socket(pid: u32, fd: u32, is_unix_socket: bool) -> bool {
+    use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+    let own = |result: libc::c_long| {
+        // SAFETY: both syscalls below return a new descriptor.
+        (result >= 0).then(|| unsafe { OwnedFd::from_raw_fd(result as i32) })
+    };
+    let peer = || {
+        // SAFETY: the call takes two numbers.
+        let process = own(unsafe { libc::syscall(libc::SYS_pidfd_open, pid, 0) })?;
+        // SAFETY: the call takes three numbers.
+        let copy = own(unsafe { libc::syscall(libc::SYS_pidfd_getfd, process.as_raw_fd(), fd, 0) })?;
+        nix::sys::socket::getpeername::<nix::sys::socket::UnixAddr>(copy.as_raw_fd()).ok()
+    };
+    is_unix_socket && peer().is_some_and(|address| address.path().is_some_and(|path| path.ends_with("logdw")))
+}
+
+/// Fails with a message for the user unless `pid` is a live process.
+pub fn require_process(pid: u32) -> Result<Status> {
+    let status =
+        status(pid).ok_or_else(|| anyhow!("there is no process {pid}; look up its pid again, or use --zygote"))?;
+    if status.tgid as u32 != pid {
+        bail!("{pid} is a thread; give its process, {}", status.tgid);
+    }
+    if status.state.starts_with('Z') && status.threads <= 1 {
+        bail!("process {pid} has exited; look up its pid again, or use --zygote");
+    }
+    if pid == std::process::id() {
+        bail!("process {pid} is zygotrace itself; give another pid");
+    }
+    Ok(status)
+}
+
+pub fn take(pid: u32, is_launched: bool) -> Result<Snapshot> {
+    let (status, folder) = (require_process(pid)?, folder(pid));
+    let platform = host::platform(&folder.join("root"));
+    // A launched child has ours, which /proc does not show.
+    // SAFETY: the call takes no pointer.
+    let securebits = is_launched.then(|| unsafe { libc::prctl(libc::PR_GET_SECUREBITS, 0, 0, 0, 0) }.max(0) as u32);
+    let thread = |tid| {
+        self::status(tid).filter(|status| !status.state.starts_with('Z'))?;
+        let context = read_small(self::folder(tid).join("attr/current"))
+            .filter(|_| platform.selinux() != Selinux::Off)
+            .unwrap_or_default();
+        Some(Thread { tid, name: thread_name(tid), state: Some(State { securebits, context, ..state(tid)? }) })
+    };
+    let threads: Vec<Thread> = numbered_entries(folder.join("task")).into_iter().filter_map(thread).collect();
+    if threads.is_empty() {
+        bail!("process {pid} exited while zygotrace was attaching to it; look up its pid again, or use --zygote");
+    }
+    // A program can rewrite its first argument to hold all of them.
+    let command_line = fs::read(folder.join("cmdline")).unwrap_or_default();
+    let program = until_nul(&command_line).split(|&byte| byte == b' ').next().unwrap_or_default();
+    Ok(Snapshot {
+        container_pid: status
+            .nspid
+            .as_ref()
+            .and_then(|pids| pids.last())
+            .map_or(0, |&inner| if inner as u32 == pid { 0 } else { inner as u32 }),
+        program: if is_launched { Vec::new() } else { program[..program.len().min(SLOT)].to_vec() },
+        descriptors: descriptors(pid),
+        is_zygote: !is_launched && super::discover::is_zygote(pid),
+        catches_sigchld: status.sigcgt >> (libc::SIGCHLD - 1) & 1 == 1,
+        platform: Some(platform),
+        threads,
+        is_launched,
+    })
+}
+
+pub fn event(pid: u32, snapshot: Snapshot) -> Event {
+    Event::new(super::now(), pid, pid, Kind::Snapshot(Box::new(snapshot)))
+}
+
+/// The policy's state for a process that is already running.
+pub fn watch(snapshot: &Snapshot) -> Watch {
+    let mut watch = Watch::zeroed();
+    watch.is_zygote = snapshot.is_zygote.into();
+    for descriptor in &snapshot.descriptors {
+        watch.has_unix_listener |= u8::from(descriptor.is_listening);
+        watch.has_gap |= u8::from(!watch.descriptors.set(descriptor.fd, descriptor.class as u8));
+    }
+    watch
+}

@@ -1,0 +1,90 @@
+//! Turns the policy's records into events.
+
+use super::redact::Redactor;
+use crate::event::{Call, Event, Exec, Exit, Kind, Payload, Signal, Start, State};
+use crate::text::until_nul;
+use rustc_hash::FxHashSet;
+use zygotrace_common::probe::{CREDENTIALS_SIZE, IDS_SIZE};
+use zygotrace_common::record::{self, kind};
+use zygotrace_common::syscall::{self, Abi};
+
+#[derive(Default)]
+pub struct Translator {
+    redactor: Redactor,
+    /// Processes whose news of a gap came with a record that is not kept.
+    gaps: FxHashSet<u32>,
+}
+
+impl Translator {
+    pub fn translate(&mut self, bytes: &[u8]) -> Option<Event> {
+        let (head, mut payloads) = record::split(bytes)?;
+        let [first, second, third, fourth, ..] = head.args;
+        if head.after_gap != 0 {
+            self.gaps.insert(head.pid);
+        }
+        let kind = match head.kind {
+            kind::CALL | kind::OPEN_CALL => {
+                let abi = *Abi::ALL.get(usize::from(head.abi))?;
+                // A 32-bit result arrives with its upper half in either state.
+                let ret = (head.kind == kind::CALL).then_some(if abi.is_32_bit() {
+                    (head.ret as i32).into()
+                } else {
+                    head.ret
+                });
+                let payloads =
+                    payloads.map(|(data, state)| Payload { data: data.to_vec(), state: state.into() }).collect();
+                let call = Call {
+                    abi,
+                    syscall: syscall::lookup(abi, head.number.into())?,
+                    args: head.args,
+                    ret,
+                    duration: head.duration,
+                    class: head.class,
+                    payloads,
+                };
+                self.redactor.redact(head.tid, call)?
+            }
+            kind::FORK => Kind::Fork { flags: first },
+            kind::START => Kind::Start(Start { parent_tid: first as u32, forked_at: second }),
+            kind::EXEC => Kind::Exec(Box::new(Exec {
+                duration: head.duration,
+                old_tid: first as u32,
+                flags: second,
+                program: payloads.next()?.0.to_vec(),
+                thread_name: until_nul(payloads.next()?.0).to_vec(),
+                state: payloads.next().and_then(|(data, _)| kernel_credentials(data)),
+                is_plain: false,
+            })),
+            kind::EXIT => {
+                self.redactor.forget(head.tid);
+                Kind::Exit(Exit {
+                    status: i32::try_from(head.ret).ok().filter(|&status| status >= 0),
+                    ends_process: first != 0,
+                })
+            }
+            kind::SIGNAL => Kind::Signal(Signal {
+                number: first as u32,
+                code: second as i32,
+                syscall: third as u32,
+                arch: fourth as u32,
+            }),
+            _ => return None,
+        };
+        let after_gap = !self.gaps.is_empty() && self.gaps.remove(&head.pid);
+        Some(Event { time: head.time, pid: head.pid, tid: head.tid, after_gap, kind })
+    }
+}
+
+/// Reads the part of `struct cred` that the probes copy.
+fn kernel_credentials(bytes: &[u8]) -> Option<State> {
+    let (ids, sets) = bytes.get(..CREDENTIALS_SIZE)?.split_at(IDS_SIZE);
+    let [uid, gid, suid, sgid, euid, egid, fsuid, fsgid, securebits]: [u32; 9] = bytemuck::pod_read_unaligned(ids);
+    Some(State {
+        uids: vec![uid, euid, suid, fsuid],
+        gids: vec![gid, egid, sgid, fsgid],
+        securebits: Some(securebits),
+        capabilities: sets.chunks_exact(8).map(bytemuck::pod_read_unaligned).collect(),
+        has_global_ids: true,
+        ..State::default()
+    })
+}

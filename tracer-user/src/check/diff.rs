@@ -1,0 +1,255 @@
+//! Compares two traces, process by process.
+
+use super::{Outcome, Verdict};
+use crate::timeline::{Credentials, Measure, Role, Spread, Step, Summary};
+use serde::Serialize;
+use std::collections::{BTreeMap, BTreeSet};
+use std::str::FromStr;
+
+/// How much slower the median may get.
+#[derive(Clone, Copy, Debug)]
+pub enum Threshold {
+    Percent(f64),
+    Nanoseconds(u64),
+}
+
+impl FromStr for Threshold {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.strip_suffix('%').map(|number| number.trim().parse::<f64>()) {
+            Some(Ok(percent)) if percent >= 0.0 => Ok(Self::Percent(percent)),
+            _ => text
+                .parse()
+                .map(|limit: crate::config::Nanoseconds| Self::Nanoseconds(limit.0))
+                .map_err(|_| "write a share such as 20% or a duration such as 2ms".into()),
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub struct CredentialChange {
+    pub what: &'static str,
+    pub before: String,
+    pub after: String,
+}
+
+#[derive(Serialize)]
+pub struct Shift {
+    pub name: &'static str,
+    pub kind: &'static str,
+    pub before: Spread,
+    pub after: Spread,
+    pub is_past_threshold: bool,
+}
+
+/// The processes of one role and name.
+#[derive(Serialize)]
+pub struct Change {
+    pub role: Role,
+    pub name: String,
+    /// How many there are in each trace.
+    pub before: usize,
+    pub after: usize,
+    pub added: Vec<Step>,
+    pub removed: Vec<Step>,
+    pub moved: Vec<Step>,
+    pub credentials: Vec<CredentialChange>,
+}
+
+impl Change {
+    pub fn is_change(&self) -> bool {
+        !(self.added.is_empty() && self.removed.is_empty() && self.moved.is_empty() && self.credentials.is_empty())
+    }
+}
+
+#[derive(Serialize)]
+pub struct Diff {
+    pub verdict: Verdict,
+    pub processes: Vec<Change>,
+    /// Over all the processes that both traces have.
+    pub latency: Vec<Shift>,
+    pub doubts: Vec<String>,
+    pub notes: Vec<String>,
+}
+
+type Kin<'a> = BTreeMap<(Role, &'a str), Vec<&'a Summary>>;
+
+fn kin(outcome: &Outcome) -> Kin<'_> {
+    let mut kin = Kin::new();
+    // Half a start would show as steps removed.
+    let judged = outcome.judged.iter().filter(|judged| judged.judgement.doubt.is_none() && !judged.summary.has_gap);
+    for process in judged.map(|judged| &judged.summary).filter(|process| process.role != Role::Zygote) {
+        kin.entry((process.role, &process.name)).or_default().push(process);
+    }
+    kin
+}
+
+pub fn compare(before: &Outcome, after: &Outcome, threshold: Option<Threshold>) -> Diff {
+    let (old, mut new) = (kin(before), kin(after));
+    // A process that ends with other ids or dies early can have another role, and is still the same process.
+    for key in new.keys().copied().filter(|key| !old.contains_key(key)).collect::<Vec<_>>() {
+        if let Some(&twin) = old.keys().find(|twin| twin.1 == key.1 && !new.contains_key(twin)) {
+            new.remove(&key).into_iter().for_each(|processes| drop(new.insert(twin, processes)));
+        }
+    }
+    let can_see = |step| {
+        [before, after].iter().all(|outcome| {
+            outcome.header.log.as_ref().is_none_or(|log| log.doubts.is_empty())
+                || super::sequence::is_observable(&outcome.header, step)
+        })
+    };
+    let keys: BTreeSet<_> = old.keys().chain(new.keys()).copied().collect();
+    let processes: Vec<Change> = keys
+        .iter()
+        .map(|key| {
+            change(*key, old.get(key).map_or(&[], Vec::as_slice), new.get(key).map_or(&[], Vec::as_slice), &can_see)
+        })
+        .collect();
+
+    let shared = |kin: &Kin, measure| {
+        Spread::of(
+            measure,
+            kin.iter()
+                .filter(|(key, _)| old.contains_key(key) && new.contains_key(key))
+                .flat_map(|(_, processes)| processes)
+                .copied(),
+        )
+    };
+    let has_times = before.header.has_times() && after.header.has_times();
+    let latency: Vec<Shift> = Measure::all()
+        .filter(|_| has_times)
+        .filter_map(|measure| Some(shift(measure, shared(&old, measure)?, shared(&new, measure)?, threshold)))
+        .collect();
+
+    let mut doubts: Vec<String> = [before, after]
+        .iter()
+        .flat_map(|outcome| outcome.doubts.iter().map(|doubt| format!("{}: {doubt}", outcome.source)))
+        .collect();
+    if doubts.is_empty() && !processes.iter().any(|change| change.before > 0 && change.after > 0) {
+        doubts.push("no process has the same role and name in both traces, so there is nothing to compare".into());
+    }
+    if threshold.is_some() && !has_times {
+        doubts.push("a trace has no times, so the threshold cannot be applied".into());
+    }
+    let mut notes = Vec::new();
+    if before.header.inflates_timings() || after.header.inflates_timings() {
+        notes.push(
+            "timings from ptrace and strace are inflated, and compare only with others from the same source".into(),
+        );
+    }
+    let has_changed = processes.iter().any(Change::is_change) || latency.iter().any(|shift| shift.is_past_threshold);
+    let verdict = if has_changed {
+        Verdict::Fail
+    } else if doubts.is_empty() {
+        Verdict::Pass
+    } else {
+        Verdict::Inconclusive
+    };
+    Diff { verdict, processes, latency, doubts, notes }
+}
+
+fn shift(measure: Measure, before: Spread, after: Spread, threshold: Option<Threshold>) -> Shift {
+    let growth = after.p50_ns.saturating_sub(before.p50_ns);
+    let is_past_threshold = match threshold {
+        Some(Threshold::Nanoseconds(limit)) => growth > limit,
+        // A share of a microsecond is noise, so a percentage applies to whole phases, and only past the old spread.
+        Some(Threshold::Percent(percent)) => {
+            matches!(measure, Measure::Phase(_))
+                && growth as f64 > before.p50_ns as f64 * percent / 100.0
+                && after.p50_ns > before.p95_ns
+        }
+        None => false,
+    };
+    Shift { name: measure.name(), kind: measure.kind(), before, after, is_past_threshold }
+}
+
+fn change((role, name): (Role, &str), old: &[&Summary], new: &[&Summary], can_see: &dyn Fn(Step) -> bool) -> Change {
+    let mut change = Change {
+        role,
+        name: name.to_owned(),
+        before: old.len(),
+        after: new.len(),
+        added: vec![],
+        removed: vec![],
+        moved: vec![],
+        credentials: vec![],
+    };
+    if old.is_empty() || new.is_empty() {
+        return change;
+    }
+    let sequences = |processes: &[&Summary]| -> BTreeSet<Vec<Step>> {
+        let firsts = |process: &&Summary| {
+            process.steps.iter().map(|time| time.step).fold(Vec::new(), |mut steps, step| {
+                steps.extend((!steps.contains(&step) && can_see(step)).then_some(step));
+                steps
+            })
+        };
+        processes.iter().map(firsts).collect()
+    };
+    let (old_sequences, new_sequences) = (sequences(old), sequences(new));
+    // Each way of starting that only one side has is held against the nearest on the other.
+    let nearest = |sequence: &[Step], others: &BTreeSet<Vec<Step>>| {
+        others
+            .iter()
+            .min_by_key(|other| sequence.len() + other.len() - 2 * common(sequence, other).len())
+            .cloned()
+            .unwrap_or_default()
+    };
+    let gained =
+        new_sequences.difference(&old_sequences).map(|sequence| (nearest(sequence, &old_sequences), sequence.clone()));
+    let lost =
+        old_sequences.difference(&new_sequences).map(|sequence| (sequence.clone(), nearest(sequence, &new_sequences)));
+    for (before, after) in gained.chain(lost) {
+        let kept = common(&before, &after);
+        change.added.extend(after.iter().filter(|step| !before.contains(step)));
+        change.removed.extend(before.iter().filter(|step| !after.contains(step)));
+        change.moved.extend(after.iter().filter(|step| before.contains(step) && !kept.contains(step)));
+    }
+    for steps in [&mut change.added, &mut change.removed, &mut change.moved] {
+        steps.sort_unstable();
+        steps.dedup();
+    }
+    for (what, describe) in Credentials::FIELDS {
+        let values = |processes: &[&Summary]| {
+            processes.iter().map(|process| describe(&process.credentials)).collect::<Option<BTreeSet<String>>>()
+        };
+        let Some((before, after)) = values(old).zip(values(new)) else { continue };
+        // Of several processes with one name, a longer run has more ids. That is no change.
+        let is_only_longer = old.len() != new.len()
+            && matches!(what, &"uid" | &"gid" | &"groups")
+            && (before.is_subset(&after) && after.len() - before.len() <= new.len().saturating_sub(old.len())
+                || after.is_subset(&before) && before.len() - after.len() <= old.len().saturating_sub(new.len()));
+        if before != after && !is_only_longer {
+            let only = |own: &BTreeSet<String>, other| {
+                crate::text::join(
+                    if own.is_subset(other) {
+                        own.iter().take(4).collect::<Vec<_>>()
+                    } else {
+                        own.difference(other).take(4).collect()
+                    },
+                    " or ",
+                )
+            };
+            change.credentials.push(CredentialChange {
+                what,
+                before: only(&before, &after),
+                after: only(&after, &before),
+            });
+        }
+    }
+    change
+}
+
+/// The longest common subsequence.
+fn common(first: &[Step], second: &[Step]) -> Vec<Step> {
+    let mut row: Vec<Vec<Step>> = vec![Vec::new(); second.len() + 1];
+    for &step in first {
+        let previous = row.clone();
+        for (index, &other) in second.iter().enumerate() {
+            let longer = if row[index].len() > previous[index + 1].len() { &row[index] } else { &previous[index + 1] };
+            row[index + 1] = if step == other { [&previous[index][..], &[step]].concat() } else { longer.clone() };
+        }
+    }
+    row.pop().unwrap_or_default()
+}

@@ -1,0 +1,34 @@
+//! Reads a zygotrace recording or an strace log, and checks how its processes dropped privilege.
+//!
+//! ```
+//! use zygotrace::{Checker, Verdict};
+//!
+//! # std::env::set_current_dir(env!("CARGO_MANIFEST_DIR"))?;
+//! let report = Checker::new().profile("android-14")?.check("samples/v1.pftrace")?;
+//! assert_eq!(report.verdict(), Verdict::Pass, "{report}");
+//!
+//! let app = report.processes().find(|process| process.name() == "com.example.app1").unwrap();
+//! assert_eq!(app.uid(), Some(10001));
+//! assert!(app.steps().any(|(step, _duration)| step == "seccomp"));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod api;
+mod capture;
+mod check;
+mod cli;
+mod config;
+mod event;
+mod input;
+mod record;
+mod report;
+mod text;
+mod timeline;
+mod trace;
+
+pub use api::{Checker, Error, Finding, Process, Report};
+pub use check::{Severity, Verdict};
+pub use timeline::Role;
+
+#[doc(hidden)]
+pub use {api::fuzz, cli::main};

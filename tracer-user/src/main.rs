@@ -1,0 +1,5 @@
+//! The `zygotrace` command.
+
+fn main() -> std::process::ExitCode {
+    zygotrace::main()
+}

@@ -1,0 +1,188 @@
+//! Encodes events into compressed batches of Perfetto packets.
+
+use super::perfetto::track_event::Type;
+use super::perfetto::{ExtensionDescriptor, ProcessDescriptor, TracePacket, TrackDescriptor, TrackEvent};
+use super::{BATCH_MARK, MAGIC, MAGIC_TRACK, convert};
+use crate::event::stored::{self, event::Kind as Stored};
+use crate::event::{Event, Header, Kind};
+use crate::timeline::{Key, Process};
+use flate2::{Compress, Compression, FlushCompress};
+use prost::Message;
+use rustc_hash::FxHashSet;
+use std::hash::{BuildHasher, RandomState};
+
+/// A batch is closed at this size. A cut file loses at most one.
+const BATCH_SIZE: usize = 64 << 10;
+/// Track ids of one process: the process, its raw events, its forks, its findings, then lanes of phases.
+const TRACKS_PER_PROCESS: u64 = 16;
+const RAW_TRACK: u64 = 1;
+pub(super) const FORK_TRACK: u64 = 2;
+pub(super) const FINDING_TRACK: u64 = 3;
+pub(super) const FIRST_LANE: u64 = 4;
+pub(super) const LANES: usize = (TRACKS_PER_PROCESS - FIRST_LANE) as usize;
+
+pub struct Writer {
+    /// Random, so that this trace can be joined to another without a clash.
+    sequence: u32,
+    first_uuid: u64,
+    /// The tracks of live processes that have been declared.
+    declared: FxHashSet<u64>,
+    batch: Vec<u8>,
+    compressor: Compress,
+    output: Vec<u8>,
+    events: u64,
+}
+
+/// A trace of one batch with these bytes in it.
+pub fn wrap_batch(packets: &[u8]) -> Vec<u8> {
+    let mut writer = Writer::new(&Header::default(), 0);
+    (writer.output, writer.batch) = (MAGIC.to_vec(), packets.to_vec());
+    writer.take()
+}
+
+impl Writer {
+    pub fn new(header: &Header, time: u64) -> Self {
+        let random = RandomState::new().hash_one(time);
+        let mut writer = Self {
+            sequence: random as u32 | 1 << 30,
+            first_uuid: (random >> 40 | 1 << 24) << 36,
+            declared: FxHashSet::default(),
+            batch: Vec::new(),
+            compressor: Compress::new(Compression::new(2), true),
+            output: MAGIC.to_vec(),
+            events: 0,
+        };
+        let extension_set = Some(include_bytes!(concat!(env!("OUT_DIR"), "/extension.bin")).to_vec());
+        writer.packet(TracePacket {
+            extension_descriptor: Some(ExtensionDescriptor { extension_set }),
+            ..Default::default()
+        });
+        writer.frame(time, "header", Stored::Header(Box::new(header.clone())));
+        writer
+    }
+
+    /// Stores an event on the track of its process.
+    pub fn event(&mut self, event: &Event, process: Option<&Process>) {
+        let track = process.map_or(MAGIC_TRACK, |process| self.process_track(process, RAW_TRACK, "syscalls"));
+        // The prefix keeps these apart from steps of the same name.
+        let name = match &event.kind {
+            Kind::Call(call) => ["sys_", call.syscall.name].concat(),
+            Kind::Fork { .. } => "task_made".into(),
+            Kind::Start(_) => "task_ran".into(),
+            Kind::Exec(_) => "task_exec".into(),
+            Kind::Exit(_) => "task_exit".into(),
+            _ => event.to_string(),
+        };
+        self.raw(event.time, track, name, &convert::to_stored(event));
+        self.events += 1;
+    }
+
+    /// Writes the end marker. It has a batch to itself, so that a cut near the end loses no event.
+    pub fn end(&mut self, time: u64, lost: u64) {
+        self.close_batch();
+        self.frame(time, "end", Stored::End(stored::End { events: self.events, lost }));
+    }
+
+    /// How many bytes are ready without closing a batch early.
+    pub fn ready(&self) -> usize {
+        self.output.len()
+    }
+
+    pub fn take_ready(&mut self) -> Vec<u8> {
+        std::mem::take(&mut self.output)
+    }
+
+    /// Everything written since the last call.
+    pub fn take(&mut self) -> Vec<u8> {
+        self.close_batch();
+        self.take_ready()
+    }
+
+    /// Forgets a process of which nothing more will be written.
+    pub fn forget(&mut self, key: Key) {
+        for offset in 0..TRACKS_PER_PROCESS {
+            self.declared.remove(&self.uuid(key, offset));
+        }
+    }
+
+    fn frame(&mut self, time: u64, name: &str, kind: Stored) {
+        self.raw(time, MAGIC_TRACK, name.into(), &stored::Event { kind: Some(kind), ..Default::default() });
+        self.close_batch();
+    }
+
+    fn raw(&mut self, time: u64, track: u64, name: String, event: &stored::Event) {
+        self.track_event(
+            time,
+            track,
+            Type::Instant,
+            TrackEvent { name: Some(name), zygotrace: Some(event.encode_to_vec()), ..Default::default() },
+        );
+    }
+
+    pub(super) fn uuid(&self, key: Key, offset: u64) -> u64 {
+        self.first_uuid + u64::from(key.0) * TRACKS_PER_PROCESS + offset
+    }
+
+    fn process_track(&mut self, process: &Process, offset: u64, name: &str) -> u64 {
+        let uuid = self.uuid(process.key, 0);
+        if self.declared.insert(uuid) {
+            // The start time makes a reused pid a new process. One that ran before has none, so that it joins a system trace's.
+            let start_timestamp_ns = process.origin.as_ref().map(|origin| origin.at as i64);
+            let process = ProcessDescriptor {
+                pid: Some(process.pid as i32),
+                process_name: Some(process.name().into()),
+                start_timestamp_ns,
+            };
+            let descriptor = TrackDescriptor { uuid: Some(uuid), process: Some(process), ..Default::default() };
+            self.packet(TracePacket { track_descriptor: Some(descriptor), ..Default::default() });
+        }
+        self.track(process.key, offset, name)
+    }
+
+    /// A track under a process. Thread tracks are avoided: a system trace's slices there would take our ends.
+    pub(super) fn track(&mut self, key: Key, offset: u64, name: &str) -> u64 {
+        let uuid = self.uuid(key, offset);
+        if self.declared.insert(uuid) {
+            let descriptor = TrackDescriptor {
+                uuid: Some(uuid),
+                name: Some(name.into()),
+                parent_uuid: Some(self.uuid(key, 0)),
+                process: None,
+            };
+            self.packet(TracePacket { track_descriptor: Some(descriptor), ..Default::default() });
+        }
+        uuid
+    }
+
+    pub(super) fn track_event(&mut self, time: u64, track: u64, kind: Type, mut event: TrackEvent) {
+        (event.r#type, event.track_uuid) = (Some(kind.into()), Some(track));
+        self.packet(TracePacket { timestamp: Some(time), track_event: Some(event), ..Default::default() });
+    }
+
+    pub(super) fn packet(&mut self, mut packet: TracePacket) {
+        packet.trusted_packet_sequence_id = Some(self.sequence);
+        prost::encoding::message::encode(1, &packet, &mut self.batch);
+        if self.batch.len() >= BATCH_SIZE {
+            self.close_batch();
+        }
+    }
+
+    fn close_batch(&mut self) {
+        if self.batch.is_empty() {
+            return;
+        }
+        // Data that does not compress grows by far less than this.
+        let mut compressed = Vec::with_capacity(self.batch.len() * 2 + 128);
+        self.compressor.reset();
+        self.compressor
+            .compress_vec(&self.batch, &mut compressed, FlushCompress::Finish)
+            .expect("a reset compressor takes any bytes");
+        self.batch.clear();
+        let packet = TracePacket {
+            trusted_packet_sequence_id: Some(BATCH_MARK),
+            compressed_packets: Some(compressed),
+            ..Default::default()
+        };
+        prost::encoding::message::encode(1, &packet, &mut self.output);
+    }
+}

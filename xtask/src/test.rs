@@ -1,0 +1,65 @@
+//! Everything that CI runs.
+
+use crate::shell::{Run, cargo, in_workspace, is_root, target, workspace};
+use crate::{debian, dist, probes, vm};
+use anyhow::Result;
+use std::process::Command;
+
+/// The linters, and the real programs that the tests trace or use as judges.
+#[rustfmt::skip]
+const PACKAGES: &[&str] = &[
+    "shellcheck", "cppcheck", "gcc", "libc6-dev", "git", "util-linux", "iproute2", "strace", "adb", "nginx", "gunicorn",
+    "openssh-server", "openssh-client", "bubblewrap", "chromium", "man-db",
+];
+
+fn lint() -> Result<()> {
+    for manifest in ["Cargo.toml", "tracer-ebpf/Cargo.toml", "fuzz/Cargo.toml"] {
+        cargo().args(["fmt", "--all", "--check", "--manifest-path", manifest]).run()?;
+    }
+    // Named, the guest's test is linted too, although a plain `cargo test` leaves it out.
+    cargo()
+        .args(["clippy", "--locked", "--workspace", "--all-targets", "--test", "guest", "--", "-D", "warnings"])
+        .run()?;
+    cargo()
+        .args(["clippy", "--locked", "--manifest-path", "fuzz/Cargo.toml", "--target-dir"])
+        .arg(target())
+        .args(["--", "-D", "warnings"])
+        .run()?;
+    probes::lint()?;
+    in_workspace("shellcheck").args([".ci/run", "xtask/guest-init.sh"]).run()?;
+    in_workspace("cppcheck")
+        .args([
+            "--quiet",
+            "--error-exitcode=1",
+            "--enable=warning,portability",
+            "--inline-suppr",
+            "tracer-user/tests/programs",
+        ])
+        .run()?;
+    for arguments in [&["ci", "--ignore-scripts", "--no-audit", "--no-fund"][..], &["run", "--silent", "lint"]] {
+        Command::new("npm").args(arguments).current_dir(workspace().join("tools")).run()?;
+    }
+    Ok(())
+}
+
+pub fn install_node() -> Result<()> {
+    // Debian's npm conflicts with the Node.js that many machines have from elsewhere.
+    if Command::new("npm").arg("--version").read().is_ok() { Ok(()) } else { debian::install(&["nodejs", "npm"]) }
+}
+
+pub fn run() -> Result<()> {
+    debian::install(PACKAGES)?;
+    install_node()?;
+    lint()?;
+    let binary = dist::static_binary("zygotrace", "x86_64")?;
+    let package = target().join(dist::package(&binary, None, &target())?);
+    let mut tests = cargo();
+    tests.args(["test", "--locked", "--no-fail-fast"]);
+    tests.env("ZYGOTRACE_STATIC", binary).env("ZYGOTRACE_PACKAGE", package).env("ZYGOTRACE_ADBD", debian::adbd()?);
+    tests.env("ZYGOTRACE_SAMPLE_32", dist::static_binary("sample-zygote", "i686")?);
+    if !is_root() {
+        tests.env("CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_RUNNER", "sudo --preserve-env --preserve-env=PATH --set-home");
+    }
+    tests.run()?;
+    vm::run(&[vm::Kernel::Bullseye])
+}
