@@ -26,7 +26,7 @@ run() {
 matrix() {
     label=$1 backend=$2
     shift 2
-    cases=$("$@" cases 15 | grep -v resident | tr '\n' ',')
+    cases=$("$@" cases 15 | grep -v resident | tee cases | tr '\n' ',')
     run "$label" zygotrace record --backend "$backend" -o "$label.pftrace" -- "$@" boot --android 15 --apps 1 --fault "${cases%,}"
 }
 

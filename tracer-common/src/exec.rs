@@ -32,22 +32,28 @@ pub fn flag_of_name(name: [u64; 2]) -> u64 {
     u64::from(holds!(name, b"app_process", 0)) * ANDROID_RUNTIME
 }
 
-/// Returns the address of argv\[0\] and the flags of the next four arguments.
+/// Returns the address of argv\[0\], and adds the flags of the next four arguments to `flags`.
 ///
 /// They are read from the new program's stack, which is sure to be mapped in. The caller's own
 /// copy often is not: a fork leaves constant strings to be faulted in again.
 #[inline(always)]
-pub fn read_arguments(stack: u64, is_32_bit: bool, memory: &impl Memory) -> (u64, u64) {
+pub fn read_arguments(stack: u64, is_32_bit: bool, flags: &mut u64, memory: &impl Memory) -> u64 {
     let count = memory.read_word(stack, 0, is_32_bit);
     // The count keeps the reads out of the environment, which follows the arguments.
     macro_rules! flag {
         ($index:expr) => {{
+            memory.converge();
             let mut words = [0u64; 3];
             if $index < count {
                 memory.read_string(memory.read_word(stack, 1 + $index, is_32_bit), bytemuck::bytes_of_mut(&mut words));
             }
-            memory.opaque(flag_of_argument([words[0], words[1]]))
+            *flags |= flag_of_argument([words[0], words[1]]);
         }};
     }
-    (memory.read_word(stack, 1, is_32_bit), flag!(1) | flag!(2) | flag!(3) | flag!(4))
+    flag!(1);
+    flag!(2);
+    flag!(3);
+    flag!(4);
+    memory.converge();
+    memory.read_word(stack, 1, is_32_bit)
 }

@@ -16,6 +16,11 @@ pub trait Memory {
         value
     }
 
+    /// Makes the compiler carry nothing past this point in registers that it can load again. The
+    /// verifier forgets what is in maps, so it then checks what follows once, and not once per path.
+    #[inline(always)]
+    fn converge(&self) {}
+
     #[inline(always)]
     fn read_value<T: bytemuck::Pod>(&self, address: u64) -> Option<T> {
         let mut value = T::zeroed();
@@ -28,12 +33,14 @@ pub trait Memory {
         let mut word = 0u64;
         let width = self.opaque(u64::from(!is_32_bit)) & 1;
         let into = &mut bytemuck::bytes_of_mut(&mut word)[..4 + 4 * width as usize];
-        if self.read(array.wrapping_add(index << (2 + width)), into) { word } else { 0 }
+        self.read(array.wrapping_add(index << (2 + width)), into);
+        word
     }
 }
 
 /// A piece of memory to copy into a payload.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
 pub struct Fetch {
     address: u64,
     length: u64,
@@ -58,6 +65,11 @@ impl Fetch {
     #[inline(always)]
     pub const fn address(self) -> u64 {
         self.address
+    }
+
+    #[inline(always)]
+    pub const fn length(self) -> u64 {
+        self.length
     }
 
     #[inline(always)]
@@ -88,5 +100,6 @@ impl Fetch {
             (0, payload::UNREADABLE)
         };
         record.set_payload(index, length, state);
+        memory.converge();
     }
 }

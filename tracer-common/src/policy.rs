@@ -124,27 +124,34 @@ impl RawCall {
         };
     }
 
-    /// The first three buffers that the call moved `length` bytes through, each cut to `limit`.
+    /// Plans to copy the first three buffers that the call moved `length` bytes through.
     #[inline(always)]
-    fn buffers(&self, length: u64, limit: u64, memory: &impl Memory) -> [Fetch; 3] {
-        let narrow = self.abi.is_32_bit();
+    fn plan_buffers(&self, length: u64, record: &mut Record, memory: &impl Memory) {
+        record.fetches[0] = Fetch::bytes(self.args[1], length);
+        let narrow = || self.abi.is_32_bit();
         let (vector, count) = match self.sys {
             Sys::Writev => (self.args[1], self.args[2]),
-            Sys::Recvmsg => (memory.read_word(self.args[1], 2, narrow), 1),
-            Sys::Sendmsg => (memory.read_word(self.args[1], 2, narrow), memory.read_word(self.args[1], 3, narrow)),
-            _ => return [Fetch::bytes(self.args[1], length.min(limit)), Fetch::NONE, Fetch::NONE],
+            Sys::Recvmsg => (memory.read_word(self.args[1], 2, narrow()), 1),
+            Sys::Sendmsg => (memory.read_word(self.args[1], 2, narrow()), memory.read_word(self.args[1], 3, narrow())),
+            _ => return,
         };
-        macro_rules! buffer {
+        // The last plan holds the vector until its own turn, so that no path carries it.
+        record.fetches[2] = Fetch::bytes(vector, count);
+        macro_rules! plan {
             ($index:expr) => {
-                if $index < count {
-                    let size = memory.read_word(vector, 2 * $index + 1, narrow);
-                    Fetch::bytes(memory.read_word(vector, 2 * $index, narrow), size.min(length).min(limit))
+                memory.converge();
+                let (vector, count) = (record.fetches[2].address(), record.fetches[2].length());
+                record.fetches[$index] = if $index < count {
+                    let size = memory.read_word(vector, 2 * $index + 1, narrow());
+                    Fetch::bytes(memory.read_word(vector, 2 * $index, narrow()), size.min(length))
                 } else {
                     Fetch::NONE
-                }
+                };
             };
         }
-        [buffer!(0), buffer!(1), buffer!(2)]
+        plan!(0);
+        plan!(1);
+        plan!(2);
     }
 }
 
@@ -256,10 +263,15 @@ impl Watch {
         call.describe(kind::CALL, record);
         record.head.ret = ret;
         record.head.duration = now.saturating_sub(call.entered);
-        let Some([first, second, third]) = wanted_memory(call, record, memory) else { return false };
-        first.store(record, 0, second.is_none(), memory);
-        second.store(record, 1, false, memory);
-        third.store(record, 2, false, memory);
+        record.fetches = [Fetch::NONE; 3];
+        memory.converge();
+        if plan_fetches(call, record, memory).is_none() {
+            return false;
+        }
+        memory.converge();
+        record.fetches[0].store(record, 0, record.fetches[1].is_none(), memory);
+        record.fetches[1].store(record, 1, false, memory);
+        record.fetches[2].store(record, 2, false, memory);
         self.apply(call, now, record)
     }
 
@@ -371,18 +383,19 @@ fn take_milestone(is_awaited: &mut u8) -> Interest {
     if core::mem::take(is_awaited) == 0 { Interest::Never } else { Interest::AtEntry }
 }
 
-/// The memory that a finished call points to, or `None` if the call is of no interest after all.
+/// Plans to copy the memory that a finished call points to. Returns `None` if the call is of no interest after all.
 /// Values that fit are put in the record's arguments instead.
 #[inline(always)]
-fn wanted_memory(call: &RawCall, record: &mut Record, memory: &impl Memory) -> Option<[Fetch; 3]> {
+fn plan_fetches(call: &RawCall, record: &mut Record, memory: &impl Memory) -> Option<()> {
     let [first, second, third, fourth, ..] = call.args;
     let (narrow, ret) = (call.abi.is_32_bit(), record.head.ret);
-    let only = match call.sys {
+    record.fetches[0] = match call.sys {
         Sys::Setgroups => Fetch::bytes(second, (first & 0x1_ffff) * 4),
         Sys::Setgroups16 => Fetch::bytes(second, (first & 0x1_ffff) * 2),
         Sys::Capget | Sys::Capset => {
             let size = if memory.read_value(first) == Some(CAPABILITY_VERSION_1) { 12 } else { 24 };
-            return Some([Fetch::bytes(first, 8), Fetch::bytes(second, size), Fetch::NONE]);
+            record.fetches[1] = Fetch::bytes(second, size);
+            Fetch::bytes(first, 8)
         }
         Sys::Prctl if first as u32 == PR_SET_NAME => Fetch::string(second),
         Sys::Prctl | Sys::Seccomp => {
@@ -396,9 +409,18 @@ fn wanted_memory(call: &RawCall, record: &mut Record, memory: &impl Memory) -> O
                 Fetch::NONE
             }
         }
-        Sys::Mount => return Some([Fetch::string(first), Fetch::string(second), Fetch::string(third)]),
-        Sys::MoveMount => return Some([Fetch::string(second), Fetch::string(fourth), Fetch::NONE]),
-        Sys::PivotRoot => return Some([Fetch::string(first), Fetch::string(second), Fetch::NONE]),
+        Sys::Mount => {
+            [record.fetches[1], record.fetches[2]] = [Fetch::string(second), Fetch::string(third)];
+            Fetch::string(first)
+        }
+        Sys::MoveMount => {
+            record.fetches[1] = Fetch::string(fourth);
+            Fetch::string(second)
+        }
+        Sys::PivotRoot => {
+            record.fetches[1] = Fetch::string(second);
+            Fetch::string(first)
+        }
         Sys::Umount | Sys::Chroot | Sys::Open | Sys::Mkdir | Sys::Execve => Fetch::string(first),
         Sys::Openat | Sys::Mkdirat | Sys::Execveat => Fetch::string(second),
         Sys::Openat2 => {
@@ -427,21 +449,22 @@ fn wanted_memory(call: &RawCall, record: &mut Record, memory: &impl Memory) -> O
             let is_log = matches!(call.class, class::LOG_SOCKET | class::LOG_DEVICE);
             // A refused write still says what was tried.
             let length = if ret < 0 && call.sys == Sys::Write { third } else { ret as u64 };
-            let buffers = call.buffers(length, if is_log { LOG_PREFIX } else { u64::MAX }, memory);
-            if call.class == class::LOG_SOCKET && memory.read_value(buffers[0].address()) != Some(EVENT_LOG_ID) {
-                return None;
-            }
-            return Some(buffers);
+            call.plan_buffers(if is_log { length.min(LOG_PREFIX) } else { length }, record, memory);
+            memory.converge();
+            let is_text_log =
+                call.class == class::LOG_SOCKET && memory.read_value(record.fetches[0].address()) != Some(EVENT_LOG_ID);
+            return (!is_text_log).then_some(());
         }
         _ => Fetch::NONE,
     };
-    Some([only, Fetch::NONE, Fetch::NONE])
+    Some(())
 }
 
-/// Fills `record` for an exec that succeeded. The caller adds the ids, and the credentials if it can.
+/// Fills `record` for an exec that succeeded. The caller adds the ids, the time, and the credentials if it can.
 #[inline(always)]
-pub fn describe_exec(record: &mut Record, program: u64, flags: u64, name: [u64; 2], memory: &impl Memory) {
-    record.head.args[1] = flags;
+pub fn describe_exec(record: &mut Record, stack: u64, is_32_bit: bool, name: [u64; 2], memory: &impl Memory) {
+    record.head.args[1] = exec::flag_of_name(name);
+    let program = exec::read_arguments(stack, is_32_bit, &mut record.head.args[1], memory);
     Fetch::string(program).store(record, 0, false, memory);
     record.slot(1)[..16].copy_from_slice(bytemuck::bytes_of(&name));
     record.set_payload(1, 16, payload::WHOLE);

@@ -1,5 +1,6 @@
 //! The record that goes from the kernel to user space.
 
+use crate::memory::Fetch;
 use bytemuck::{Pod, Zeroable};
 
 /// Values of [`Head::kind`].
@@ -61,6 +62,8 @@ pub struct Head {
 pub struct Record {
     pub head: Head,
     data: [u8; LEAD + LONG_SLOT],
+    /// What to copy into the payloads. It is never sent.
+    pub fetches: [Fetch; 3],
 }
 
 impl Record {

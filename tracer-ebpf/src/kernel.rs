@@ -82,6 +82,12 @@ impl Memory for UserMemory {
     }
 
     #[inline(always)]
+    fn converge(&self) {
+        // SAFETY: there is no instruction.
+        unsafe { core::arch::asm!("", options(nostack)) };
+    }
+
+    #[inline(always)]
     fn opaque(&self, mut value: u64) -> u64 {
         // SAFETY: there is no instruction.
         unsafe { core::arch::asm!("/* {0} */", inout(reg) value, options(nomem, nostack)) };

@@ -5,6 +5,7 @@ use crate::maps::{self, BLANK, PROCESSES};
 use crate::tasks::{Current, mark};
 use aya_ebpf::helpers::bpf_get_current_pid_tgid;
 use aya_ebpf::programs::RawTracePointContext;
+use zygotrace_common::memory::Memory;
 use zygotrace_common::policy::{self, Interest, RawCall};
 use zygotrace_common::probe::{CREDENTIALS_SIZE, IDS_SIZE, Route, Settings};
 use zygotrace_common::record::{Record, kind, payload};
@@ -113,6 +114,7 @@ pub fn leave(context: &RawTracePointContext) -> Option<()> {
     } else {
         return None;
     };
+    UserMemory.converge();
     let record = maps::scratch(1)?;
     if current.process.watch.leave(&current.task.call, ret, kernel::now(), record, &UserMemory) {
         current.send(context, record);
@@ -125,9 +127,10 @@ pub fn leave(context: &RawTracePointContext) -> Option<()> {
 fn finish_exec(context: &RawTracePointContext, state: &mut u8) -> Option<()> {
     let settings = maps::settings()?;
     let (stack, is_32_bit) = Registers(context.arg(0)).stack(settings);
-    let (program, flags) = exec::read_arguments(stack, is_32_bit, &UserMemory);
-    let name = kernel::thread_name();
-    let flags = flags | exec::flag_of_name(name);
+    let record = maps::scratch(1)?;
+    record.begin(kind::EXEC, 0);
+    policy::describe_exec(record, stack, is_32_bit, kernel::thread_name(), &UserMemory);
+    let flags = record.head.args[1];
     let old_tid = Current::known().map_or(0, |current| current.task.tid);
     if old_tid == 0 && settings.discovers_zygotes != 0 && flags & exec::ANDROID_ZYGOTE == exec::ANDROID_ZYGOTE {
         let pid = kernel::local_ids(settings) >> 32;
@@ -141,13 +144,10 @@ fn finish_exec(context: &RawTracePointContext, state: &mut u8) -> Option<()> {
     current.process.has_lost_leader = 0;
     current.process.watch.exec(flags);
 
-    let record = maps::scratch(1)?;
     let now = kernel::now();
     let began = if old_tid == 0 { now } else { current.task.call.entered };
-    record.begin(kind::EXEC, began);
-    record.head.duration = now - began;
+    (record.head.time, record.head.duration) = (began, now - began);
     record.head.args[0] = old_tid.into();
-    policy::describe_exec(record, program, flags, name, &UserMemory);
     add_credentials(record, settings);
     current.send(context, record);
     None

@@ -3,6 +3,7 @@
 use crate::kernel;
 use crate::maps::{self, PROCESSES, TASKS};
 use aya_ebpf::programs::RawTracePointContext;
+use zygotrace_common::memory::Memory;
 use zygotrace_common::policy::RawCall;
 use zygotrace_common::probe::{Process, Settings};
 use zygotrace_common::record::{Record, kind};
@@ -101,6 +102,7 @@ impl Current<'_> {
     /// Sends a record of this task, or counts it as lost.
     #[inline(always)]
     pub fn send(&mut self, context: &RawTracePointContext, record: &mut Record) {
+        kernel::UserMemory.converge();
         if self.task.forked_at != 0 || !self.submit(context, record) {
             maps::count_loss();
             self.process.watch.has_gap = 1;

@@ -261,15 +261,14 @@ impl Tree {
             return;
         };
         let began = task.pending.take().map_or(now, |call| call.entered);
-        let (address, flags) = tracee
-            .registers()
-            .map(|registers| exec::read_arguments(registers.stack, registers.abi.is_32_bit(), &tracee))
-            .unwrap_or_default();
+        let thread_name = snapshot::thread_name(caller.tid);
+        let mut flags = exec::flag_of_name(exec::first_words(&thread_name));
+        let address = tracee.registers().map_or(0, |registers| {
+            exec::read_arguments(registers.stack, registers.abi.is_32_bit(), &mut flags, &tracee)
+        });
         let mut program = vec![0; SLOT];
         let length = tracee.read_string(address, &mut program).unwrap_or(0);
         program.truncate(length);
-        let thread_name = snapshot::thread_name(caller.tid);
-        let flags = flags | exec::flag_of_name(exec::first_words(&thread_name));
         process.watch.exec(flags);
         let (old_tid, state) = (tracee.event_message().unwrap_or(caller.tid), snapshot::state(caller.tid));
         let exec = Exec { duration: now - began, old_tid, program, thread_name, flags, state, is_plain: false };

@@ -1,0 +1,58 @@
+/* A bare fork server: no socket, no side steps, glibc's wrappers. It starts one child per argument, in that mode. */
+#include "common.h"
+
+static unsigned uid = 10100;
+
+static long int80(long number, long first, long second, long third) {
+    __asm__ volatile("int $0x80" : "+a"(number) : "b"(first), "c"(second), "d"(third) : "memory", "r8", "r9", "r10", "r11");
+    return number;
+}
+
+static void set_context(void) {
+    int fd = open("/proc/thread-self/attr/current", O_RDWR);
+    if (write(fd, "u:r:untrusted_app:s0", 21) < 0) abort();
+}
+
+static void specialize(void) {
+    gid_t groups[] = {3003, 9997};
+    if (is("nothing")) {
+        start_thread(idle);
+        return;
+    }
+    prctl(PR_SET_KEEPCAPS, 1);
+    set_caps(permitted_caps(), permitted_caps(), 0);
+    for (int bit = 0; prctl(PR_CAPBSET_READ, bit) >= 0; bit++)
+        if (!is("skipped-bit") || bit != CAP_SYS_ADMIN) prctl(PR_CAPBSET_DROP, bit);
+    unshare(CLONE_NEWNS);
+    if (is("slow")) usleep(400000);
+    if (is("exits-midway")) _exit(0);
+    if (is("killed-midway")) raise(SIGKILL);
+    setgroups(2, groups);
+    if (is("early-thread") || is("threaded-setcon")) start_thread(idle);
+    if (!is("gid-after-uid")) setgid(uid);
+    if (is("faked-setuid")) load_filter(SYS_setuid, SECCOMP_RET_ERRNO);
+    else if (is("denied-setuid")) load_filter(SYS_setuid, SECCOMP_RET_ERRNO | EACCES);
+    else if (!is("no-seccomp")) load_filter(SYS_epoll_wait, is("epoll-kills") ? SECCOMP_RET_KILL_PROCESS : SECCOMP_RET_TRAP);
+    /* i386's 16-bit setresuid: 65536 + 20 is cut to 20. */
+    if (is("16-bit")) int80(164, 65556, 65556, 65556);
+    else if (is("int80")) int80(208, uid, uid, uid);
+    else setuid(uid);
+    if (is("gid-after-uid")) setgid(uid);
+    set_caps(0, 0, 0);
+    if (is("threaded-setcon")) set_context();
+    prctl(PR_SET_NAME, is("odd-name") ? "<b>\033[31m\xff&\"" : mode);
+    if (is("epoll-kills") || is("epoll-traps")) syscall(SYS_epoll_wait, 0, NULL, 0, 0);
+    if (is("stays")) sleep(30);
+}
+
+int main(int count, char **arguments) {
+    setgroups(0, NULL);
+    for (int index = 1; index < count; index++, uid++) {
+        mode = arguments[index];
+        prctl(PR_SET_NAME, mode);
+        puts("a line of the server's own");
+        fflush(stdout);
+        in_child(specialize);
+    }
+    return 0;
+}
