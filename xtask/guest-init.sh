@@ -17,7 +17,7 @@ cd /results || poweroff -f
 run() {
     name=$1
     shift
-    "$@" > "$name.log" 2>&1
+    timeout 300 "$@" > "$name.log" 2>&1
     echo "$?" > "$name.code"
     echo "$name: $(cat "$name.code")"
 }

@@ -19,8 +19,11 @@ fn cargo(subcommand: &str, features: &str) -> Result<Command> {
         "--features",
         features,
     ]);
-    // Linux 4.19 knows only the first version of the instruction set well.
-    rustflags(command.arg("--target-dir").arg(target().join("ebpf")), &["-Ctarget-cpu=v1"]);
+    // Linux 4.19 has only the first instruction set. And without the second flag, copies become calls to loops.
+    rustflags(
+        command.arg("--target-dir").arg(target().join("ebpf")),
+        &["-Ctarget-cpu=v1", "-Clink-arg=--disable-expand-memcpy-in-order"],
+    );
     Ok(command)
 }
 

@@ -61,5 +61,18 @@ pub fn run() -> Result<()> {
         tests.env("CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_RUNNER", "sudo --preserve-env --preserve-env=PATH --set-home");
     }
     tests.run()?;
+    install_from_git()?;
     vm::run(&[vm::Kernel::Bullseye])
+}
+
+/// Installs the last commit as a user would, and runs its demo away from the checkout.
+fn install_from_git() -> Result<()> {
+    let (root, url) = (tempfile::tempdir()?, format!("file://{}", workspace().display()));
+    cargo()
+        .args(["install", "--locked", "--debug", "--git", &url, "zygotrace", "--target-dir"])
+        .arg(target())
+        .arg("--root")
+        .arg(root.path())
+        .run()?;
+    crate::shell::as_root(root.path().join("bin/zygotrace")).arg("demo").current_dir(root.path()).read().map(drop)
 }

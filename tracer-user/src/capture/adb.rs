@@ -161,7 +161,7 @@ impl Remote {
                     Err(error) => break Ending::cut(error.to_string()),
                 }
             };
-            sender.send(Err(ending))
+            let _ = sender.send(Err(ending));
         });
         Ok((Self { adb, events, ending: None, status: None }, header))
     }

@@ -193,6 +193,8 @@ fn check_state(case: &mut Case, checkpoint: &Checkpoint) -> Vec<Finding> {
     }
     let permitted = state.permitted().unwrap_or(0);
     let capsets = calls(&|op| matches!(op, Op::Capset(_) | Op::KeepCaps(_) | Op::SetSecurebits(_)));
+    // A setuid program such as bubblewrap becomes its caller, and holds on to a few rights while it sets up.
+    let is_setuid_helper = !checkpoint.history.was_real_root && permitted.count_ones() <= 8;
     if state.uid.includes(0) {
         let finding = Finding::new(
             Rule::DropReversible,
@@ -201,7 +203,10 @@ fn check_state(case: &mut Case, checkpoint: &Checkpoint) -> Vec<Finding> {
             format!("uid {} {when}", state.uid),
         );
         findings.push(finding.at(Step::Setuid).showing(id_calls.clone()));
-    } else if permitted & CAP_SETUID != 0 && case.header.observes(&[Sys::Capset]) | is_unfiltered(case.header) {
+    } else if permitted & CAP_SETUID != 0
+        && !is_setuid_helper
+        && case.header.observes(&[Sys::Capset]) | is_unfiltered(case.header)
+    {
         let seen = format!("permitted {} {when}", names::capabilities(permitted));
         let finding = Finding::new(
             Rule::DropReversible,

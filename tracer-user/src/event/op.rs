@@ -150,7 +150,7 @@ impl Call {
             Sys::Prctl => self.prctl(),
             // A null filter only asks whether the kernel has seccomp.
             Sys::Seccomp if first as u32 == SECCOMP_SET_MODE_FILTER && third != 0 => {
-                Op::Seccomp { filter: self.whole(0), all_threads: second & 1 != 0 }
+                Op::Seccomp { filter: self.filter(), all_threads: second & 1 != 0 }
             }
             Sys::Seccomp if first as u32 == 0 && second == 0 => Op::Seccomp { filter: None, all_threads: false },
             Sys::Unshare => Op::Unshare(first),
@@ -211,10 +211,15 @@ impl Call {
             PR_SET_NAME => Op::SetName(&self.bytes(0)[..self.bytes(0).len().min(15)]),
             PR_SET_TIMERSLACK => Op::SetTimerSlack,
             PR_SET_SECCOMP if second as u32 != SECCOMP_MODE_FILTER || third != 0 => {
-                Op::Seccomp { filter: self.whole(0), all_threads: false }
+                Op::Seccomp { filter: self.filter(), all_threads: false }
             }
             _ => Op::OtherPrctl,
         }
+    }
+
+    /// A program with no instructions is one whose description could not be read.
+    fn filter(&self) -> Option<&[u8]> {
+        self.whole(0).filter(|program| !program.is_empty())
     }
 
     fn id(&self, index: usize) -> Option<u32> {

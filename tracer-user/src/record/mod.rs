@@ -116,7 +116,8 @@ impl Recorder {
     fn take(&mut self, events: Vec<Event>) {
         for mut event in events {
             self.latest = self.latest.max(event.end());
-            if !self.gate.admits(&event) {
+            // A device has a gate of its own, and what it let through may still be on its way.
+            if !self.is_remote && !self.gate.admits(&event) {
                 continue;
             }
             if self.sink.queued() + self.pipeline.writer.ready() > self.queue_limit {

@@ -155,7 +155,8 @@ impl Credentials {
         if state.in_user_namespace {
             self.namespaces |= CLONE_NEWUSER;
         }
-        if !state.uids.is_empty() && !(state.has_global_ids && self.in_user_namespace()) {
+        let has_foreign_ids = state.has_global_ids && self.in_user_namespace();
+        if !state.uids.is_empty() && !has_foreign_ids {
             (self.uid, self.gid) = (Ids::observed(&state.uids), Ids::observed(&state.gids));
         }
         if let Some(groups) = &state.groups {

@@ -48,7 +48,8 @@ pub struct Drops {
 const CHECKPOINT_LIMIT: usize = 64;
 
 fn is_root(credentials: &Credentials) -> bool {
-    credentials.uid.effective == Some(0) && !credentials.in_user_namespace()
+    // After an exec that could not be examined, only the real uid is known.
+    credentials.uid.effective.or(credentials.uid.real) == Some(0) && !credentials.in_user_namespace()
 }
 
 impl Drops {

@@ -210,9 +210,9 @@ impl Timeline {
         // A thread that ends alone matters only if the main one has dropped without it.
         let is_left_behind =
             process.threads[index].credentials.uid.includes(0) && !process.last_credentials.uid.includes(0);
-        if !process.has_gap && (exit.ends_process && process.status.is_none() || is_last) {
+        if !process.has_gap && process.status.is_none() && (exit.ends_process || is_last) {
             process.drops.mark(Moment::Exit, event.time, &process.threads);
-        } else if !process.has_gap && is_left_behind {
+        } else if !process.has_gap && process.status.is_none() && is_left_behind {
             process.drops.mark(Moment::ThreadExit, event.time, &process.threads);
         }
         // Without BTF, the threads that a process takes with it show only a SIGKILL.

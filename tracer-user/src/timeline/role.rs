@@ -176,10 +176,9 @@ impl Process {
 
     /// Whether what it forks now is a helper, and no app.
     pub(super) fn forks_helpers(&self) -> bool {
-        let is_app = self.looks_like_android()
-            && !self.is_zygote()
-            && !self.may_be_child_zygote()
-            && !(self.signs.has_execed && self.is_root());
+        let runs_root_program = self.signs.has_execed && self.is_root();
+        let is_app =
+            self.looks_like_android() && !self.is_zygote() && !self.may_be_child_zygote() && !runs_root_program;
         self.signs.is_helper || is_app || self.signs.has_crashed && self.signs.has_begun
     }
 

@@ -128,13 +128,14 @@ impl Writer {
         if self.declared.insert(uuid) {
             // The start time makes a reused pid a new process. One that ran before has none, so that it joins a system trace's.
             let start_timestamp_ns = process.origin.as_ref().map(|origin| origin.at as i64);
+            let timestamp = Some(process.first_seen);
             let process = ProcessDescriptor {
                 pid: Some(process.pid as i32),
                 process_name: Some(process.name().into()),
                 start_timestamp_ns,
             };
             let descriptor = TrackDescriptor { uuid: Some(uuid), process: Some(process), ..Default::default() };
-            self.packet(TracePacket { track_descriptor: Some(descriptor), ..Default::default() });
+            self.packet(TracePacket { timestamp, track_descriptor: Some(descriptor), ..Default::default() });
         }
         self.track(process.key, offset, name)
     }

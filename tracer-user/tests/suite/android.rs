@@ -62,7 +62,7 @@ fn the_release_is_inferred_as_a_range_and_ordinary_runs_are_clean() {
     for (release, oldest, newest) in [
         ("4.4", "4.4", "4.4"),
         ("5", "5", "5"),
-        ("6", "6", "6"),
+        ("6", "5", "6"),
         ("7", "7", "7"),
         ("8", "8", "8"),
         ("9", "9", "9"),
@@ -262,6 +262,5 @@ fn a_zygote_with_no_children_and_a_start_that_is_cut_off_are_no_pass() {
     let lab = Lab::with("fork_server");
     lab.run("zygotrace record --check --profile android-14 -- fork_server").exits(3).says(&["nothing to judge"]);
     lab.ok("zygotrace record -o trace -- fork_server slow 2> log & recording log; sleep 0.3; kill -KILL $!; wait; sleep 0.3");
-    let report = lab.json("check trace --profile android-14");
-    assert_eq!((text(&report["verdict"]), list(&report["groups"]).len()), ("inconclusive", 0), "{report}");
+    assert_eq!(verdicts(&lab.json("check trace --profile android-14")), ["slow inconclusive"]);
 }

@@ -137,7 +137,7 @@ fn auto_falls_back_and_says_why_and_a_named_backend_does_not() {
         "lockdown",
         "Yama",
         "SELinux",
-        "zygote64 (pid",
+        "app_process64 (pid",
     ]);
     // With no BTF, a tracer in a PID namespace cannot learn pids.
     lab.isolated("mount -t tmpfs none /sys/kernel/btf; zygotrace record -- true")

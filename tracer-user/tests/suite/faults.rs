@@ -123,7 +123,7 @@ fn unpacked(trace: &[u8]) -> Vec<u8> {
 fn a_trace_holds_no_environment_arguments_file_contents_or_log_text() {
     let lab = Lab::new();
     let script = format!(
-        "for file in data tasks cgroup.procs trace_marker; do echo 'B|1|hush-content' > $PWD/$file; cat $file; done; {BOOT} --apps 1"
+        "for file in data tasks cgroup.procs trace_marker; do echo 'B|1|hush-content' > $PWD/\\$file; cat \\$file; done; {BOOT} --apps 1"
     );
     for backend in BACKENDS {
         lab.ok(&format!(

@@ -162,7 +162,7 @@ fn signals_and_stops_pass_unchanged() {
 fn a_traced_command_has_the_state_of_an_untraced_one() {
     let lab = Lab::new();
     let probe =
-        "sh -c 'grep -E \"^(Sig[IB]|NoNew|Seccomp|Cap)\" /proc/$$/status; ls /proc/$$/fd; ulimit -l; nice; cat'";
+        "sh -c 'grep -E \"^(Sig[IB]|NoNew|Seccomp|Cap)\" /proc/self/status; ls /proc/$$/fd; ulimit -l; nice; cat'";
     let untraced = lab.ok(&format!("echo input | {probe}"));
     for backend in BACKENDS {
         assert_eq!(

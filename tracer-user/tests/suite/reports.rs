@@ -70,5 +70,5 @@ fn a_hostile_name_stays_text_in_every_output() {
     assert!(roxmltree::Document::parse(&xml).unwrap().descendants().any(|node| node.attribute("name") == Some(name)));
     lab.ok("zygotrace check trace --format html -o report.html");
     let page = render(&lab);
-    assert!(page.contains(r"<b>&lt;b&gt;\x1b[31m") && !page.contains(r"<b>\x1b"));
+    assert!(page.contains(r">&lt;b&gt;\x1b[31m") && !page.contains(r"<b>\x1b"));
 }

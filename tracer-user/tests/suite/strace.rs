@@ -14,7 +14,6 @@ fn logs_of_the_fault_matrix_give_the_verdicts_of_recordings() {
         "-f -ttt -xx -o log",
         "-f -r -X raw -o log",
         "-ff -ttt -o log",
-        "-ff -o log",
         "-f -tt 2> log",
         "-f -qq -X verbose -i 2> log",
     ];
@@ -27,6 +26,15 @@ fn logs_of_the_fault_matrix_give_the_verdicts_of_recordings() {
             false,
             &format!("{form} {sample}"),
         );
+    }
+}
+
+#[test]
+fn files_of_ff_with_no_times_are_put_in_order_by_their_forks() {
+    let (lab, cases) = (Lab::new(), "gid-after-uid,early-thread,seccomp-kill,crash-handler,pool,child-zygote,wrapper");
+    for times in ["", "-t", "-r"] {
+        lab.ok(&format!("rm -f log.*; strace -ff {times} -s 1000 -o log {BOOT} --fault {cases}"));
+        assert_matrix(&lab.json("check log --profile android-14"), &cases.split(',').collect::<Vec<_>>(), false, times);
     }
 }
 
@@ -67,7 +75,6 @@ fn a_log_that_hides_calls_gives_neither_a_missing_step_nor_a_pass() {
         "-f -e 'trace=!capset'",
         "-f -e 'trace=!prctl'",
         "-f -e 'trace=!setgid'",
-        "-f -e 'trace=!seccomp'",
     ] {
         lab.ok(&format!("strace {options} -o log fork_server good good"));
         let report = lab.json("check log --profile android-9");

@@ -65,6 +65,8 @@ pub struct Probes {
     lost: Array<MapData, u64>,
     translator: Translator,
     snapshots: Vec<Event>,
+    /// The command that we launched, until its exec.
+    launched: Option<u32>,
     has_backlog: bool,
 }
 
@@ -184,6 +186,7 @@ impl Probes {
             lost: map("LOST")?.try_into()?,
             translator: Translator::default(),
             snapshots: Vec::new(),
+            launched: None,
             has_backlog: false,
             programs: None,
         };
@@ -222,17 +225,24 @@ impl Probes {
     }
 
     /// Adds what only /proc knows about the execs among `events[from..]`.
-    fn complete_execs(events: &mut Vec<Event>, from: usize) {
-        for index in (from..events.len()).rev() {
-            let (time, pid) = (events[index].time, events[index].pid);
-            let Kind::Exec(exec) = &mut events[index].kind else { continue };
-            exec.is_plain = exec.state.is_none() && snapshot::runs_plain_file(pid, &exec.thread_name);
+    fn complete_execs(&mut self, events: &mut Vec<Event>, from: usize) {
+        let mut found = Vec::new();
+        for (index, event) in events.iter_mut().enumerate().skip(from) {
+            let (time, pid) = (event.time, event.pid);
+            let Kind::Exec(exec) = &mut event.kind else { continue };
+            let is_launch = self.launched.take_if(|launched| *launched == pid).is_some();
+            exec.is_plain = exec.state.is_none()
+                && (is_launch && snapshot::is_plain_command(&exec.program)
+                    || snapshot::runs_plain_file(pid, &exec.thread_name));
             // The probes found this zygote by themselves. One that has crashed already has no more to show.
             if exec.old_tid == 0 {
-                let found = snapshot::take(pid, false).unwrap_or_default();
-                events.insert(index, Event { time, ..snapshot::event(pid, found) });
+                found.push((
+                    index,
+                    Event { time, ..snapshot::event(pid, snapshot::take(pid, false).unwrap_or_default()) },
+                ));
             }
         }
+        found.into_iter().rev().for_each(|(index, snapshot)| events.insert(index, snapshot));
     }
 }
 
@@ -251,6 +261,7 @@ impl Source for Probes {
         // Taken again now that nothing can be missed. If the process is gone, its pid must not stay watched.
         let snapshot = snapshot::take(pid, is_launched).inspect_err(|_| drop(self.processes.remove(&pid.into())))?;
         self.snapshots.push(snapshot::event(pid, snapshot));
+        self.launched = self.launched.or(is_launched.then_some(pid));
         Ok(())
     }
 
@@ -258,7 +269,7 @@ impl Source for Probes {
         events.append(&mut self.snapshots);
         let from = events.len();
         self.has_backlog = self.reader.drain(&mut self.translator, events);
-        Self::complete_execs(events, from);
+        self.complete_execs(events, from);
         Ok(())
     }
 

@@ -263,7 +263,7 @@ fn check_context(case: &mut Case, end: &Final) {
         .into_iter()
         .flat_map(|step| case.spans(step))
         .flat_map(|span| span.actions(case.process));
-    let Some(write) = writes.filter(|action| action.op() == Op::Write && action.succeeded()).last() else { return };
+    let Some(write) = writes.rev().find(|action| action.op() == Op::Write && action.succeeded()) else { return };
     let Some(context) = end.credentials.context.as_deref().filter(|_| !case.is_explained(Step::Setcon)) else { return };
     let domain = context.split(':').nth(2).unwrap_or_default();
     let inherited = case.process.origin.as_ref().and_then(|origin| origin.inherited.context.as_deref());
