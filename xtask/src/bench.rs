@@ -133,7 +133,7 @@ impl Bench {
         // These two need tracefs, which is mounted for them alone.
         let with_tracefs = |script| ["unshare", "--mount", "sh", "-c", script, BPFTRACE];
         let perf = with_tracefs(
-            "mount -t tracefs none /sys/kernel/tracing; exec perf record -q -N -B -e 'raw_syscalls:*' -- \"$@\"",
+            "mount -t tracefs none /sys/kernel/tracing; exec perf record -o perf.data -q -N -B -e 'raw_syscalls:*' -- \"$@\"",
         );
         let bpftrace = with_tracefs(
             "mount -t debugfs none /sys/kernel/debug; mount -t tracefs none /sys/kernel/tracing; exec bpftrace -o bpftrace.log -e \"$0\" -c \"$*\"",

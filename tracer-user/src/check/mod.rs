@@ -102,7 +102,12 @@ impl Checker {
             own_profile.as_ref().is_some_and(|profile| profile.judge == Judge::Android && child.forks.is_some());
         let is_known_zygote = process.signs.is_android_zygote
             && self.rules.profile.as_ref().is_none_or(|profile| profile.judge == Judge::Android);
-        if (is_android_zygote || is_known_zygote) && !process.specializes() {
+        // One that crashes before its first fork has no children to be known by.
+        let is_stillborn = process.signs.has_crashed
+            && !process.signs.is_helper
+            && (process.origin.is_none() || process.signs.has_listened)
+            && self.rules.profile.as_ref().is_some_and(|profile| profile.judge == Judge::Android);
+        if (is_android_zygote || is_known_zygote || is_stillborn) && !process.specializes() {
             let profile =
                 own_profile.filter(|profile| profile.judge == Judge::Android).or_else(|| self.given_profile(process));
             let judgement = android::zygote::judge(&child.process, child.forks.unwrap_or_default());

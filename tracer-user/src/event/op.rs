@@ -132,6 +132,7 @@ impl Call {
         self.args[0] as u32
     }
 
+    #[inline]
     pub fn op(&self) -> Op<'_> {
         let [first, second, third, fourth, ..] = self.args;
         let ids = |kind, form| Op::SetIds(IdChange { kind, form, ids: [0, 1, 2].map(|index| self.id(index)) });

@@ -21,8 +21,8 @@ use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 use tokio::signal::unix::{SignalKind, signal};
 
-/// The probes never wake us, and no rate of events fills their buffer in this time.
-const TICK: Duration = Duration::from_millis(10);
+/// The probes never wake us. A fork storm fills a twentieth of their buffer in this time.
+const TICK: Duration = Duration::from_millis(25);
 /// How far the file may be behind. It also paces the live count and the search for zygotes.
 const FLUSH: Duration = Duration::from_millis(200);
 /// How long children get to finish specializing, and a launched command to end after SIGTERM.

@@ -9,7 +9,7 @@ use super::request::Request;
 use super::role::Signs;
 use crate::event::{Call, Event, Kind, Op, Platform, names};
 use rustc_hash::FxHashMap;
-use std::{fmt, sync::Arc};
+use std::{cell::RefCell, fmt, ops::Deref, sync::Arc};
 use zygotrace_common::descriptors::class;
 
 /// Tells processes apart even when a pid is used again. Keys rise in the order of the forks.
@@ -114,6 +114,45 @@ impl Action {
     }
 }
 
+/// A list whose memory goes to the next process. Freed instead, each would leave a hole in the heap
+/// that some small, lasting value then splits, and a long trace would take three times the memory.
+pub struct Actions(Vec<Action>);
+
+thread_local!(static SPARE: RefCell<Vec<Vec<Action>>> = const { RefCell::new(Vec::new()) });
+const SPARE_LIMIT: usize = 64;
+
+impl Default for Actions {
+    fn default() -> Self {
+        Self(SPARE.with_borrow_mut(Vec::pop).unwrap_or_default())
+    }
+}
+
+impl Drop for Actions {
+    fn drop(&mut self) {
+        self.0.clear();
+        let list = std::mem::take(&mut self.0);
+        SPARE.with_borrow_mut(|spare| {
+            spare.extend(
+                (spare.len() < SPARE_LIMIT && (1..=ROUTINE_LIMIT / 8).contains(&list.capacity())).then_some(list),
+            )
+        });
+    }
+}
+
+impl Deref for Actions {
+    type Target = [Action];
+
+    fn deref(&self) -> &[Action] {
+        &self.0
+    }
+}
+
+impl Actions {
+    pub(super) fn push(&mut self, action: Action) {
+        self.0.push(action);
+    }
+}
+
 /// How a process ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct End {
@@ -166,7 +205,7 @@ pub struct Process {
     pub drops: Drops,
     pub has_changed_root: bool,
     /// Stops at the first gap, since what follows one cannot be put in context.
-    pub actions: Vec<Action>,
+    pub actions: Actions,
     pub has_gap: bool,
     /// It was running before tracing began, so its past is unknown.
     pub is_attached: bool,

@@ -6,8 +6,9 @@ use crate::event::stored::{self, event::Kind as Stored};
 use crate::event::{Event, Header, Kind};
 use crate::text::printable;
 use anyhow::{Result, bail};
+use flate2::bufread::ZlibDecoder;
 use prost::Message;
-use prost::bytes::{Buf, Bytes};
+use prost::bytes::{self, Buf, Bytes};
 use std::io::{self, BufRead, Read};
 
 /// The largest packet, and the most that one batch may unpack to. Ours stay near 64 KiB; the
@@ -21,6 +22,7 @@ const CUT: &str = "the trace is cut short: it has no end marker";
 pub struct Reader<R> {
     input: R,
     batch: Bytes,
+    decoder: ZlibDecoder<bytes::buf::Reader<Bytes>>,
     events: u64,
     dropped: u64,
     ending: Option<Ending>,
@@ -31,7 +33,16 @@ pub struct Reader<R> {
 
 impl<R: BufRead> Reader<R> {
     pub fn new(input: R) -> Self {
-        Self { input, batch: Bytes::new(), events: 0, dropped: 0, ending: None, is_past_limit: false, time: 0 }
+        Self {
+            input,
+            batch: Bytes::new(),
+            decoder: ZlibDecoder::new(Bytes::new().reader()),
+            events: 0,
+            dropped: 0,
+            ending: None,
+            is_past_limit: false,
+            time: 0,
+        }
     }
 
     /// Reads up to the header. `None` means that the input ends, or is damaged, before one.
@@ -133,8 +144,10 @@ impl<R: BufRead> Reader<R> {
             let packet = StoredPacket::decode(Bytes::from(bytes))?;
             if let (Some(BATCH_MARK), Some(compressed)) = (packet.trusted_packet_sequence_id, packet.compressed_packets)
             {
-                let mut batch = Vec::with_capacity(1 << 17);
-                flate2::bufread::ZlibDecoder::new(&compressed[..]).take(PACKET_LIMIT + 1).read_to_end(&mut batch)?;
+                // The buffer and the decoder are used again, which keeps the heap in one piece.
+                let mut batch = Vec::from(std::mem::take(&mut self.batch));
+                self.decoder.reset(compressed.reader());
+                self.decoder.by_ref().take(PACKET_LIMIT + 1).read_to_end(&mut batch)?;
                 self.check_size("a batch", batch.len() as u64, PACKET_LIMIT)?;
                 self.batch = batch.into();
             }

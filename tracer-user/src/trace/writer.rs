@@ -48,7 +48,7 @@ impl Writer {
             first_uuid: (random >> 40 | 1 << 24) << 36,
             declared: FxHashSet::default(),
             batch: Vec::new(),
-            compressor: Compress::new(Compression::new(2), true),
+            compressor: Compress::new(Compression::fast(), true),
             output: MAGIC.to_vec(),
             events: 0,
         };

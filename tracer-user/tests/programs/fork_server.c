@@ -9,12 +9,22 @@ static long int80(long number, long first, long second, long third) {
 }
 
 static void set_context(void) {
-    int fd = open("/proc/thread-self/attr/current", O_RDWR);
+    /* Old kernels have no thread-self, and libselinux then tries the longer path. */
+    int fd = open("/proc/no-thread-self/attr/current", O_RDWR);
+    if (fd < 0) fd = open("/proc/thread-self/attr/current", O_RDWR);
     if (write(fd, "u:r:untrusted_app:s0", 21) < 0) abort();
 }
 
 static void specialize(void) {
     gid_t groups[] = {3003, 9997};
+    if (is("tool")) execl("/bin/true", "true", NULL);
+    if (is("usap64")) raise(SIGTERM);
+    if (is("sigchld-blocked")) {
+        sigset_t set;
+        sigemptyset(&set);
+        sigaddset(&set, SIGCHLD);
+        sigprocmask(SIG_BLOCK, &set, NULL);
+    }
     if (is("nothing")) {
         start_thread(idle);
         return;
@@ -24,6 +34,9 @@ static void specialize(void) {
     for (int bit = 0; prctl(PR_CAPBSET_READ, bit) >= 0; bit++)
         if (!is("skipped-bit") || bit != CAP_SYS_ADMIN) prctl(PR_CAPBSET_DROP, bit);
     unshare(CLONE_NEWNS);
+    if (is("early-dumpable")) prctl(PR_SET_DUMPABLE, 1);
+    if (is("setfsgid")) setfsgid(5);
+    if (is("dies-in-storage")) abort();
     if (is("slow")) usleep(400000);
     if (is("exits-midway")) _exit(0);
     if (is("killed-midway")) raise(SIGKILL);
@@ -42,6 +55,10 @@ static void specialize(void) {
     if (is("threaded-setcon")) set_context();
     prctl(PR_SET_NAME, is("odd-name") ? "<b>\033[31m\xff&\"" : mode);
     if (is("epoll-kills") || is("epoll-traps")) syscall(SYS_epoll_wait, 0, NULL, 0, 0);
+    if (is("sigchld-blocked")) {
+        signal(SIGCHLD, SIG_DFL);
+        start_thread(idle);
+    }
     if (is("stays")) sleep(30);
 }
 
@@ -50,6 +67,10 @@ int main(int count, char **arguments) {
     for (int index = 1; index < count; index++, uid++) {
         mode = arguments[index];
         prctl(PR_SET_NAME, mode);
+        if (is("stuck")) {
+            start_thread(idle);
+            abort();
+        }
         puts("a line of the server's own");
         fflush(stdout);
         in_child(specialize);

@@ -115,6 +115,45 @@ fn a_server_written_in_c_is_judged_by_its_syscalls_and_state() {
 }
 
 #[test]
+fn a_tool_and_an_unused_pool_process_are_not_judged() {
+    let lab = Lab::with("fork_server");
+    lab.ok("zygotrace record -o trace -- fork_server tool usap64 good");
+    let report = lab.json("check trace --profile android-14");
+    assert_eq!(
+        (verdicts(&report), column(&report["not_judged"], "role")),
+        (vec!["good pass".into()], vec!["process", "usap"])
+    );
+}
+
+#[test]
+fn side_matters_are_warnings() {
+    let lab = Lab::with("fork_server");
+    for (mode, warning) in [
+        ("early-dumpable", "warning[dumpable]: debug ran before setuid"),
+        ("sigchld-blocked", "SIGCHLD stays blocked"),
+        ("setfsgid", "warning[unexpected-change]"),
+    ] {
+        lab.run(&format!("zygotrace record --check --profile android-10 -- fork_server {mode}"))
+            .exits(0)
+            .says(&[warning]);
+    }
+    // The zygotes of Android 5 to 7 set no_new_privs themselves.
+    lab.ok(&format!(
+        "zygotrace record --check --strict --profile android-6 -- setpriv --no-new-privs {BOOT} --android 6"
+    ));
+}
+
+#[test]
+fn a_start_that_began_before_the_trace_is_inconclusive() {
+    let lab = Lab::with("fork_server");
+    let child = "$(grep -l '^slow' /proc/[0-9]*/comm | cut -d/ -f3 | sort -n | tail -1)";
+    lab.isolated(&format!(
+        "fork_server slow & sleep 0.05; zygotrace record --backend ptrace --check --profile android-14 --pid {child}"
+    ))
+    .exits(3);
+}
+
+#[test]
 fn every_role_is_recognised() {
     let lab = Lab::new();
     lab.ok(&format!("zygotrace record -o trace -- {BOOT} --apps 1 --fault platform,isolated,sdk-sandbox,pool,child-zygote,wrapper,helper"));
@@ -233,6 +272,8 @@ fn failures_that_people_report_get_their_explanations() {
         "clone(CLONE_THREAD)",
         "no allow rule",
     ]);
+    server("dies-in-storage").says(&["in the storage stage", "after unshare", "still root", "cgroup step"]);
+    server("stuck").says(&["the zygote died of SIGABRT with 1 extra thread"]);
     server("epoll-traps").says(&["the order is right", "epoll_wait (x86_64 syscall 232)"]);
     lab.run("zygotrace record --check -- $ZYGOTRACE_SAMPLE_32 boot --fault seccomp-kill")
         .exits(1)
