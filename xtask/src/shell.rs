@@ -13,10 +13,19 @@ pub trait Run {
     fn read(&mut self) -> Result<String>;
 }
 
+fn words(command: &Command) -> String {
+    [command.get_program()]
+        .into_iter()
+        .chain(command.get_args())
+        .map(OsStr::to_string_lossy)
+        .collect::<Vec<_>>()
+        .join(" ")
+}
+
 impl Run for Command {
     fn run(&mut self) -> Result<()> {
         let status = self.status().with_context(|| format!("cannot run {:?}", self.get_program()))?;
-        ensure!(status.success(), "{self:?} failed ({status})");
+        ensure!(status.success(), "`{}` failed ({status})", words(self));
         Ok(())
     }
 
@@ -25,7 +34,8 @@ impl Run for Command {
             self.stdin(Stdio::null()).output().with_context(|| format!("cannot run {:?}", self.get_program()))?;
         ensure!(
             output.status.success(),
-            "{self:?} failed ({}):\n{}",
+            "`{}` failed ({}):\n{}",
+            words(self),
             output.status,
             String::from_utf8_lossy(&output.stderr)
         );

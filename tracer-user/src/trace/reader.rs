@@ -8,7 +8,7 @@ use crate::text::printable;
 use anyhow::{Result, bail};
 use flate2::bufread::ZlibDecoder;
 use prost::Message;
-use prost::bytes::{self, Buf, Bytes};
+use prost::bytes::{Buf, Bytes};
 use std::io::{self, BufRead, Read};
 
 /// The largest packet, and the most that one batch may unpack to. Ours stay near 64 KiB; the
@@ -22,7 +22,7 @@ const CUT: &str = "the trace is cut short: it has no end marker";
 pub struct Reader<R> {
     input: R,
     batch: Bytes,
-    decoder: ZlibDecoder<bytes::buf::Reader<Bytes>>,
+    decoder: ZlibDecoder<io::Cursor<Bytes>>,
     events: u64,
     dropped: u64,
     ending: Option<Ending>,
@@ -36,7 +36,7 @@ impl<R: BufRead> Reader<R> {
         Self {
             input,
             batch: Bytes::new(),
-            decoder: ZlibDecoder::new(Bytes::new().reader()),
+            decoder: ZlibDecoder::new(io::Cursor::default()),
             events: 0,
             dropped: 0,
             ending: None,
@@ -146,7 +146,7 @@ impl<R: BufRead> Reader<R> {
             {
                 // The buffer and the decoder are used again, which keeps the heap in one piece.
                 let mut batch = Vec::from(std::mem::take(&mut self.batch));
-                self.decoder.reset(compressed.reader());
+                self.decoder.reset(io::Cursor::new(compressed));
                 self.decoder.by_ref().take(PACKET_LIMIT + 1).read_to_end(&mut batch)?;
                 self.check_size("a batch", batch.len() as u64, PACKET_LIMIT)?;
                 self.batch = batch.into();
