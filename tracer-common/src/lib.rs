@@ -6,6 +6,7 @@
 //! loops, no panics and no global data.
 #![no_std]
 
+pub mod call;
 pub mod constants;
 pub mod descriptors;
 pub mod exec;

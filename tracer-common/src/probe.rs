@@ -13,10 +13,7 @@ pub struct Settings {
     pub is_arm64: u8,
     /// 1 to start watching any process that execs into an Android zygote.
     pub discovers_zygotes: u8,
-    /// What marks a thread that is known not to be watched. A new value makes the probes look at
-    /// every thread again. Its top bit is always set.
-    pub ignored_mark: u8,
-    pub padding: u8,
+    pub padding: u16,
 }
 
 /// Offsets in kernel structures, from BTF. All are 0 on a kernel without it.
@@ -50,6 +47,9 @@ pub struct Route {
     /// Whether a 64-bit and a 32-bit thread whose start has ended must look closer.
     pub wakes_native: u8,
     pub wakes_compat: u8,
+    /// What marks a thread that is known not to be watched. A new value makes the probes look at
+    /// every thread again. Its top bit is always set. Each entry has a copy, which saves a lookup.
+    pub ignored_mark: u8,
 }
 
 /// An entry of the `PROCESSES` map. User space adds one, under the pid, for each process that it attaches to.

@@ -5,27 +5,31 @@ use crate::maps::{self, BLANK, PROCESSES};
 use crate::tasks::{Current, mark};
 use aya_ebpf::helpers::bpf_get_current_pid_tgid;
 use aya_ebpf::programs::RawTracePointContext;
+use zygotrace_common::call::RawCall;
 use zygotrace_common::memory::Memory;
-use zygotrace_common::policy::{self, Interest, RawCall};
+use zygotrace_common::policy::{self, Interest};
 use zygotrace_common::probe::{CREDENTIALS_SIZE, IDS_SIZE, Route, Settings};
 use zygotrace_common::record::{Record, kind, payload};
 use zygotrace_common::{exec, syscall::Sys};
 
+/// Only the filter is here. The rest is a function of its own, so that most calls never set up its stack.
 #[inline(always)]
 pub fn enter(context: &RawTracePointContext) -> Option<()> {
-    let state = maps::mark(bpf_get_current_pid_tgid() as u32)?;
+    let route = maps::route(context.arg::<u64>(1) as u32).filter(|route| route.native | route.compat != 0)?;
+    let state = maps::mark(bpf_get_current_pid_tgid() as u32).filter(|state| **state != route.ignored_mark)?;
+    enter_slowly(context, route, state)
+}
+
+#[inline(never)]
+fn enter_slowly(context: &RawTracePointContext, route: &Route, state: &mut u8) -> Option<()> {
     if *state & (mark::IGNORED | mark::WATCHED) != mark::WATCHED {
-        let settings = maps::settings()?;
-        if *state == settings.ignored_mark {
-            return None;
-        }
-        *state = settings.ignored_mark;
-        let mut current = Current::meet(settings)?;
-        *state = mark::WATCHED;
-        current.announce(context, maps::scratch(0)?);
+        meet(route, state)?;
+    }
+    if *state & mark::ANNOUNCED == 0 {
+        *state |= mark::ANNOUNCED;
+        Current::known()?.announce(context, maps::scratch(0)?);
     }
     let number = context.arg::<u64>(1) as u32;
-    let route = maps::route(number)?;
     let is_wanted = match (*state & mark::QUIET, *state & mark::COMPAT) {
         (0, _) => route.native | route.compat,
         (_, 0) => route.wakes_native,
@@ -63,6 +67,13 @@ pub fn enter(context: &RawTracePointContext) -> Option<()> {
     None
 }
 
+/// Finds out whether the running task is watched, and marks it either way.
+#[inline(always)]
+fn meet(route: &Route, state: &mut u8) -> Option<()> {
+    *state = route.ignored_mark;
+    Current::meet(maps::settings()?).map(|_| *state = mark::WATCHED)
+}
+
 /// Stores the call in the running task, unless it is of no interest.
 #[inline(always)]
 fn read_call<'a>(context: &RawTracePointContext, number: u32, route: &Route, state: &mut u8) -> Option<Current<'a>> {
@@ -89,11 +100,14 @@ fn read_call<'a>(context: &RawTracePointContext, number: u32, route: &Route, sta
 #[inline(always)]
 pub fn leave(context: &RawTracePointContext) -> Option<()> {
     let state = maps::mark(bpf_get_current_pid_tgid() as u32)?;
-    let before = *state;
-    if before & mark::IGNORED != 0 {
-        return None;
-    }
-    let ret: i64 = context.arg(1);
+    let is_idle =
+        *state & (mark::WATCHED | mark::IN_CALL | mark::AFTER_EXEC) == mark::WATCHED && context.arg::<i64>(1) >= 0;
+    if *state & mark::IGNORED != 0 || is_idle { None } else { leave_slowly(context, state) }
+}
+
+#[inline(never)]
+fn leave_slowly(context: &RawTracePointContext, state: &mut u8) -> Option<()> {
+    let (before, ret): (u8, i64) = (*state, context.arg(1));
     let mut current = if before & (mark::IN_CALL | mark::AFTER_EXEC) != 0 {
         *state = before & !(mark::IN_CALL | mark::AFTER_EXEC);
         if before & mark::AFTER_EXEC != 0 {
@@ -103,7 +117,7 @@ pub fn leave(context: &RawTracePointContext) -> Option<()> {
     } else if before == 0 || ret < 0 && before & (mark::WATCHED | mark::QUIET) == mark::WATCHED {
         // seccomp runs before the entry tracepoint, so a call that it denies shows only here.
         if before == 0 {
-            Current::meet(maps::settings()?)?;
+            meet(maps::route(0)?, state)?;
         }
         let number = Registers(context.arg(0)).number(maps::settings()?);
         let current = read_call(context, number, maps::route(number)?, state)?;

@@ -3,8 +3,8 @@
 use crate::kernel;
 use crate::maps::{self, PROCESSES, TASKS};
 use aya_ebpf::programs::RawTracePointContext;
+use zygotrace_common::call::RawCall;
 use zygotrace_common::memory::Memory;
-use zygotrace_common::policy::RawCall;
 use zygotrace_common::probe::{Process, Settings};
 use zygotrace_common::record::{Record, kind};
 
@@ -18,6 +18,8 @@ pub mod mark {
     pub const COMPAT: u8 = 8;
     /// It is about to return from a successful exec.
     pub const AFTER_EXEC: u8 = 16;
+    /// Telling user space that it started has been tried.
+    pub const ANNOUNCED: u8 = 32;
     /// It is not watched. The other bits then say as of when.
     pub const IGNORED: u8 = 0x80;
 }

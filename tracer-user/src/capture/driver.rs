@@ -3,8 +3,9 @@
 use super::translate::Translator;
 use crate::event::{Event, Exit, Kind};
 use bytemuck::Zeroable;
+use zygotrace_common::call::RawCall;
 use zygotrace_common::memory::Memory;
-use zygotrace_common::policy::{Interest, RawCall, Watch};
+use zygotrace_common::policy::{Interest, Watch};
 use zygotrace_common::record::{Record, kind};
 use zygotrace_common::syscall::{self, Abi, Sys};
 

@@ -85,13 +85,7 @@ impl Texts {
 /// The shape is `Process` in report.js.
 fn process(judged: &Judged, texts: &mut Texts) -> Value {
     let (process, judgement) = (&judged.summary, &judged.judgement);
-    let origin = process
-        .phases
-        .iter()
-        .map(|span| span.start)
-        .chain(process.steps.first().map(|step| step.start))
-        .min()
-        .unwrap_or(0);
+    let origin = process.began();
     let mut row = |name: &str, start: u64, duration: u64, detail: &str, is_bad: bool| {
         json!([texts.place(name), start.saturating_sub(origin), duration, texts.place(detail), u8::from(is_bad)])
     };

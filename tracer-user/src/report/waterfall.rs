@@ -85,13 +85,7 @@ pub fn process(shown: &Shown, has_times: bool, layout: Layout) -> String {
     let process = &shown.summary;
     let parent = process.parent.as_ref().map(|parent| format!(", child of {}", parent.0)).unwrap_or_default();
     let mut text = layout.wrap("", 2, &format!("{} ({}{parent})", paint(BOLD, &process.name), identity(process)));
-    let origin = process
-        .phases
-        .iter()
-        .map(|span| span.start)
-        .chain(process.steps.first().map(|step| step.start))
-        .min()
-        .unwrap_or(0);
+    let origin = process.began();
 
     let mut phases: Vec<_> = process.phases.iter().collect();
     phases.sort_by_key(|span| span.start);

@@ -292,11 +292,7 @@ impl Finder<'_> {
     }
 
     fn binder(&self) -> Found {
-        let open = self.first(0, |action| {
-            matches!(action.op(), Op::Open { .. })
-                && action.succeeded()
-                && action.call().is_some_and(|call| call.class == zygotrace_common::descriptors::class::BINDER)
-        });
+        let open = self.first(0, Action::opens_binder);
         let is_pool_name = |action: &Action| {
             action
                 .new_thread_name()

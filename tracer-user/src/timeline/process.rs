@@ -99,6 +99,11 @@ impl Action {
         matches!(self.event.kind, Kind::Fork { flags } if flags & zygotrace_common::constants::CLONE_THREAD != 0)
     }
 
+    pub fn opens_binder(&self) -> bool {
+        self.call()
+            .is_some_and(|call| call.class == class::BINDER && matches!(call.op(), Op::Open { .. }) && call.succeeded())
+    }
+
     pub fn path(&self) -> &str {
         self.file.as_ref().map_or("", |file| &file.path)
     }

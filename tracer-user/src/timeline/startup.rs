@@ -128,6 +128,11 @@ impl Summary {
         }
     }
 
+    /// When its first phase or step began.
+    pub fn began(&self) -> u64 {
+        self.phases.iter().map(|span| span.start).chain(self.steps.first().map(|step| step.start)).min().unwrap_or(0)
+    }
+
     /// Its pid, and the container's pid for it where that differs.
     pub fn pids(&self) -> String {
         self.container_pid

@@ -60,7 +60,8 @@ pub struct Probes {
     /// Dropping it detaches the programs.
     programs: Option<Ebpf>,
     reader: Reader,
-    settings: Array<MapData, Plain<Settings>>,
+    routes: Array<MapData, Plain<Route>>,
+    generation: u8,
     processes: HashMap<MapData, u64, Plain<Process>>,
     lost: Array<MapData, u64>,
     translator: Translator,
@@ -112,7 +113,7 @@ fn program<'a>(programs: &'a mut Ebpf, name: &str) -> Result<&'a mut RawTracePoi
     Ok(programs.program_mut(name).with_context(|| format!("the probes have no program {name}"))?.try_into()?)
 }
 
-fn routes() -> impl Iterator<Item = Route> {
+fn routes(ignored_mark: u8) -> impl Iterator<Item = Route> {
     let native = if cfg!(target_arch = "aarch64") { Abi::Arm64 } else { Abi::X86_64 };
     (0..NUMBER_LIMIT as u64).map(move |number| {
         let [native, compat] =
@@ -122,6 +123,7 @@ fn routes() -> impl Iterator<Item = Route> {
         Route {
             native: native as u8,
             compat: compat as u8,
+            ignored_mark,
             wakes_native,
             wakes_compat: (native.changes_credentials() || compat.outlasts_start()).into(),
         }
@@ -152,7 +154,6 @@ fn settings(buffers: Buffers, discovers_zygotes: bool) -> Result<Settings> {
         },
         is_arm64: cfg!(target_arch = "aarch64").into(),
         discovers_zygotes: discovers_zygotes.into(),
-        ignored_mark: 0x80,
         padding: 0,
     })
 }
@@ -173,15 +174,15 @@ impl Probes {
         let mut map = |name: &str| -> Result<Map> {
             programs.take_map(name).with_context(|| format!("the probes have no map {name}"))
         };
-        let mut table: Array<_, Plain<Route>> = map("SYSCALLS")?.try_into()?;
-        routes().zip(0..).try_for_each(|(route, number)| table.set(number, Plain(route), 0))?;
+        Array::try_from(map("SETTINGS")?)?.set(0, Plain(settings), 0)?;
         let mut probes = Self {
             reader: if buffers == Buffers::Ring {
                 Reader::ring(map("EVENTS")?)?
             } else {
                 Reader::perf(map("EVENTS")?, limits.buffer_size)?
             },
-            settings: map("SETTINGS")?.try_into()?,
+            routes: map("SYSCALLS")?.try_into()?,
+            generation: 0,
             processes: map("PROCESSES")?.try_into()?,
             lost: map("LOST")?.try_into()?,
             translator: Translator::default(),
@@ -190,7 +191,7 @@ impl Probes {
             has_backlog: false,
             programs: None,
         };
-        probes.settings.set(0, Plain(settings), 0)?;
+        probes.look_again()?;
         for name in TRACEPOINTS {
             program(&mut programs, name)?
                 .attach(name)
@@ -207,7 +208,7 @@ impl Probes {
     fn require_own_pid(&mut self) -> Result<()> {
         let pid = std::process::id().into();
         self.seed(pid, Process::zeroed())?;
-        nix::unistd::getppid();
+        let _ = std::fs::File::open("/");
         let is_found = self.processes.get(&pid, 0)?.0.threads > 0;
         self.processes.remove(&pid)?;
         self.reader.drain(&mut self.translator, &mut Vec::new());
@@ -219,9 +220,15 @@ impl Probes {
 
     fn seed(&mut self, key: u64, process: Process) -> Result<()> {
         self.processes.insert(key, Plain(process), BPF_NOEXIST)?;
-        let mut settings = self.settings.get(&0, 0)?;
-        settings.0.ignored_mark = settings.0.ignored_mark.wrapping_add(1) | 0x80;
-        Ok(self.settings.set(0, settings, 0)?)
+        self.look_again()
+    }
+
+    /// Makes the probes forget which threads are not watched.
+    fn look_again(&mut self) -> Result<()> {
+        self.generation = self.generation.wrapping_add(1);
+        Ok(routes(self.generation | 0x80)
+            .zip(0..)
+            .try_for_each(|(route, number)| self.routes.set(number, Plain(route), 0))?)
     }
 
     /// Adds what only /proc knows about the execs among `events[from..]`.

@@ -7,9 +7,10 @@ use crate::event::{Call, Event, Exec, Exit, IdForm, IdKind, Kind, Op, Start};
 use anyhow::{Result, bail};
 use nix::errno::Errno;
 use rustc_hash::FxHashMap;
+use zygotrace_common::call::RawCall;
 use zygotrace_common::constants::{CLONE_THREAD, is_crash_signal};
 use zygotrace_common::memory::Memory;
-use zygotrace_common::policy::{RawCall, Watch};
+use zygotrace_common::policy::Watch;
 use zygotrace_common::syscall::Sys;
 use zygotrace_common::{exec, record::SLOT};
 

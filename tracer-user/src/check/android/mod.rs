@@ -2,7 +2,9 @@
 
 mod arguments;
 mod death;
+mod leftovers;
 mod order;
+mod request;
 mod state;
 pub mod zygote;
 

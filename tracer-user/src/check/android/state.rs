@@ -6,11 +6,7 @@ use crate::check::rule::{Rule, Severity};
 use crate::config::Capability;
 use crate::event::{Kind, Op, Selinux, names};
 use crate::text;
-use crate::timeline::{Action, Credentials, FileKind, Files, Role, Step, USER_RANGE, fatal_signal};
-use zygotrace_common::descriptors::class;
-
-/// The app ids that a child zygote may give out when its request names no range.
-const ISOLATED_IDS: [u32; 2] = [90_000, 99_999];
+use crate::timeline::{Action, Credentials, Role, Step, USER_RANGE, fatal_signal};
 
 struct Final<'a> {
     /// The index of the first thread, binder or exec after the backbone, or else of the end.
@@ -25,7 +21,7 @@ pub fn check(case: &mut Case) {
     let from = backbone.filter_map(|span| span.actions.last()).max().map_or(0, |last| last + 1);
     let is_end = |action: &Action| {
         action.on_main_thread
-            && (action.starts_thread() || opens_binder(action) || matches!(action.event.kind, Kind::Exec(_)))
+            && (action.starts_thread() || action.opens_binder() || matches!(action.event.kind, Kind::Exec(_)))
     };
     let index = actions.iter().skip(from).position(is_end).map_or(actions.len(), |offset| from + offset);
     // What was lost may have been the rest of a step.
@@ -39,12 +35,12 @@ pub fn check(case: &mut Case) {
     let end = Final { index, credentials };
 
     check_ids(case, &end);
-    check_request(case, &end);
+    super::request::check(case, credentials);
     check_groups(case, &end);
     check_capabilities(case, &end);
     check_context(case, &end);
-    check_files(case, actions);
-    check_sigchld(case, actions);
+    super::leftovers::check_files(case, actions);
+    super::leftovers::check_sigchld(case, actions);
     check_unexpected_changes(case, &end);
     check_regain(case, &end);
     if case.role == Role::SystemServer {
@@ -70,10 +66,6 @@ pub fn check(case: &mut Case) {
     if !is_known || credentials.groups.is_none() && case.has(Step::Setgroups) {
         case.judgement.doubt("the trace does not show all of the credentials that it ended with");
     }
-}
-
-fn opens_binder(action: &Action) -> bool {
-    action.call().is_some_and(|call| call.class == class::BINDER && call.succeeded())
 }
 
 fn check_ids(case: &mut Case, end: &Final) {
@@ -109,76 +101,6 @@ fn check_ids(case: &mut Case, end: &Final) {
         case.report(
             Finding::new(Rule::IdsIncomplete, message, expected, format!("{kind} {ids}")).at(step).showing(calls),
         );
-    }
-}
-
-fn check_request(case: &mut Case, end: &Final) {
-    let (process, credentials) = (case.process, end.credentials);
-    if let Some(uid) =
-        credentials.uid.effective.filter(|_| case.is_under_child_zygote() && !case.is_explained(Step::Setuid))
-    {
-        let range = process.origin.as_ref().map(|origin| origin.uid_range).unwrap_or_default();
-        let [first, last] = [0, 1].map(|end| range[end].unwrap_or(ISOLATED_IDS[end]));
-        // The WebView zygote serves every user, and its range is one of app ids.
-        if !(first..=last).contains(&uid) && !(first..=last).contains(&(uid % USER_RANGE)) {
-            let finding = Finding::new(
-                Rule::UidOutOfRange,
-                "the uid is outside the child zygote's range",
-                format!("a uid from {first} to {last}"),
-                format!("uid {uid}"),
-            );
-            case.report(finding.at(Step::Setuid).showing(case.call_of(Step::Setuid)));
-        }
-    }
-    let Some(request) = &process.request else { return };
-    let mut compare = |step, what: &str, asked: Option<String>, got: Option<String>| {
-        if let Some((asked, got)) = asked.zip(got).filter(|(asked, got)| asked != got && !case.is_explained(step)) {
-            let finding = Finding::new(
-                Rule::RequestMismatch,
-                format!("the process did not get the {what} of its request"),
-                format!("{what} {asked}"),
-                format!("{what} {got}"),
-            );
-            case.report(finding.at(step).showing(case.call_of(step)));
-        }
-    };
-    let id = |id: Option<u32>| id.map(|id| id.to_string());
-    let set = |groups: &[u32]| format!("{:?}", groups.iter().collect::<std::collections::BTreeSet<_>>());
-    compare(Step::Setuid, "uid", id(request.uid), id(credentials.uid.effective));
-    compare(Step::Setgid, "gid", id(request.gid), id(credentials.gid.effective));
-    // With no groups in the request, the zygote's stay or go. Any other is one too many.
-    let inherited = process.origin.as_ref().and_then(|origin| origin.inherited.groups.as_deref());
-    let has_own = credentials
-        .groups
-        .as_deref()
-        .zip(inherited)
-        .is_some_and(|(groups, inherited)| groups.iter().any(|group| !inherited.contains(group)));
-    let asked =
-        request.groups.as_deref().filter(|groups| !groups.is_empty()).or((has_own && !request.is_cut).then_some(&[]));
-    compare(Step::Setgroups, "groups", asked.map(set), credentials.groups.as_deref().map(set));
-    for &(resource, asked) in &request.limits {
-        let set_to = |action: &Action| match action.op() {
-            Op::SetLimit { resource: changed, limits } if changed == resource && action.succeeded() => Some(limits),
-            _ => None,
-        };
-        // The debug step may lower the core limit afterwards, so any call with the right values counts.
-        let mut got = process.actions.iter().filter_map(set_to);
-        let is_observable = crate::check::sequence::is_observable(case.header, Step::Rlimits);
-        let is_same =
-            |limits: [u64; 2]| limits == asked || limits.map(|limit| limit as u32) == asked.map(|limit| limit as u32);
-        if is_observable && !got.clone().any(|limits| limits.is_none_or(is_same)) && !case.is_explained(Step::Rlimits) {
-            let describe = |[soft, hard]: [u64; 2]| {
-                format!("{} soft {}, hard {}", names::of(names::LIMITS, resource.into()), soft as i64, hard as i64)
-            };
-            let seen = got.next_back().flatten().map_or("it was never set".into(), describe);
-            let finding = Finding::new(
-                Rule::RequestMismatch,
-                "the process did not get the limits of its request",
-                describe(asked),
-                seen,
-            );
-            case.report(finding.at(Step::Rlimits).showing(case.call_of(Step::Rlimits)));
-        }
     }
 }
 
@@ -287,85 +209,6 @@ fn check_context(case: &mut Case, end: &Final) {
         Finding::new(Rule::WrongContext, message, "the whole context of its own domain", context)
             .at(Step::Setcon)
             .showing([write]),
-    );
-}
-
-fn check_files(case: &mut Case, actions: &[Action]) {
-    let process = case.process;
-    let is_exec = |action: &Action| matches!(action.event.kind, Kind::Exec(_));
-    let steps_end = case
-        .startup
-        .steps
-        .iter()
-        .filter(|span| span.step.is_backbone())
-        .filter_map(|span| span.actions.last())
-        .max()
-        .copied()
-        .unwrap_or(0);
-    let moment = actions.iter().skip(steps_end).find(|action| opens_binder(action) || is_exec(action));
-    let mut files: Files = moment.and_then(|action| action.files.as_deref()).unwrap_or(&process.files).clone();
-    if moment.is_some_and(is_exec) {
-        files.exec();
-    }
-    // Android 4.4, and system_server on 5 and 6, close the sockets late. Without binder, late cannot be told from never.
-    let closes_late = case.profile.place(Step::FdDetach).is_none()
-        || case.role == Role::SystemServer && case.profile.place(Step::FdReopen).is_none();
-    let can_see_closes = case.header.observes(&[zygotrace_common::syscall::Sys::Close])
-        && crate::check::sequence::is_observable(case.header, Step::FdDetach);
-    if moment.is_none() && (closes_late || !process.has_all_actions())
-        || !can_see_closes && case.header.log.as_ref().is_some_and(|log| !log.doubts.is_empty())
-    {
-        return;
-    }
-    let list = |kinds: &[FileKind]| {
-        let found = files
-            .inherited()
-            .filter(|(fd, file)| kinds.contains(&file.kind) && (*fd > 2 || file.kind == FileKind::Server));
-        Some(text::join(found.take(8).map(|(fd, file)| format!("fd {fd} is {}", file.path)), "; "))
-            .filter(|list| !list.is_empty())
-    };
-    if let Some(seen) = list(&[FileKind::Server]) {
-        let finding = Finding::new(
-            Rule::ZygoteSocketOpen,
-            "a socket of the zygote is still open in the app",
-            "each is closed, or replaced by /dev/null",
-            seen,
-        );
-        case.report(finding.at(Step::FdDetach).showing(moment));
-    }
-    if let Some(seen) =
-        list(&[FileKind::File, FileKind::Socket]).filter(|_| case.profile.place(Step::FdReopen).is_some())
-    {
-        case.report(
-            Finding::new(
-                Rule::InheritedFile,
-                "a file is still shared with the zygote",
-                "each is reopened or closed",
-                seen,
-            )
-            .at(Step::FdReopen),
-        );
-    }
-}
-
-fn check_sigchld(case: &mut Case, actions: &[Action]) {
-    let is_missing = case.absent(crate::check::finding::Absence::Missing).any(|step| step == Step::SigchldReset);
-    let own = || actions.iter().filter(|action| action.on_main_thread);
-    // libc blocks every signal for a moment around a new thread, so only a block that never lifts counts.
-    let after_drop = case.call_of(Step::Setuid).map_or(0, |action| action.event.time);
-    let is_blocked = case.has(Step::Threads)
-        && own().filter(|action| action.event.time >= after_drop).all(|action| action.sigchld.is_blocked);
-    let can_see_masks = case.header.observes(&[zygotrace_common::syscall::Sys::Sigprocmask]);
-    let (message, seen) = match () {
-        () if is_missing && !case.is_explained(Step::Setuid) => {
-            ("sigchld-reset never ran", "no call sets SIGCHLD to SIG_DFL")
-        }
-        () if is_blocked && can_see_masks && case.has(Step::Setuid) => ("SIGCHLD stays blocked", "no call unblocks it"),
-        () => return,
-    };
-    case.report(
-        Finding::new(Rule::Sigchld, message, "SIGCHLD is unblocked, with its default action", seen)
-            .at(Step::SigchldReset),
     );
 }
 

@@ -2,12 +2,10 @@
 
 use crate::check::finding::{Finding, Judgement, LOST_EVENTS};
 use crate::check::rule::Rule;
-use crate::event::Op;
 use crate::text;
 use crate::timeline::{Credentials, FileKind, Process, RequestKind, Thread, fatal_signal};
 use std::sync::Arc;
 use zygotrace_common::constants::is_crash_signal;
-use zygotrace_common::descriptors::class;
 
 /// The runtime's own threads, which stop before each fork and start again after it.
 const RUNTIME_THREADS: [&str; 7] = [
@@ -84,11 +82,7 @@ pub fn judge(zygote: &Process, forks: Forks) -> Judgement {
     if zygote.has_gap {
         judgement.doubt(LOST_EVENTS);
     }
-    let opened = zygote.actions.iter().find(|action| {
-        matches!(action.op(), Op::Open { .. })
-            && action.succeeded()
-            && action.call().is_some_and(|call| call.class == class::BINDER)
-    });
+    let opened = zygote.actions.iter().find(|action| action.opens_binder());
     if opened.is_some() || zygote.files.has(FileKind::Binder) {
         let finding = Finding::new(
             Rule::ZygoteHoldsBinder,
