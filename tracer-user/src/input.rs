@@ -124,7 +124,7 @@ fn unzip_with_limit(input: impl Read + 'static) -> io::Result<impl Read> {
 }
 
 enum Events {
-    Trace(Reader<BufReader<Box<dyn Read>>>),
+    Trace(Box<Reader<BufReader<Box<dyn Read>>>>),
     Log(std::vec::IntoIter<Event>, Ending),
 }
 
@@ -184,7 +184,7 @@ impl Input {
             None if is_ours => host::blank_header("unknown"),
             None => bail!(NOT_A_TRACE),
         };
-        Ok(Self { name, header, events: Events::Trace(reader) })
+        Ok(Self { name, header, events: Events::Trace(Box::new(reader)) })
     }
 
     fn from_log(name: String, importer: strace::Importer) -> Result<Self> {

@@ -192,7 +192,10 @@ impl Process {
         if signs.has_execed && signs.uid == Some(0) && self.request.is_none() {
             return false;
         }
+        let is_among_apps = signs.has_android_parent || signs.has_android_siblings;
         match self.origin {
+            // The steps before keepcaps can abort a child too.
+            Some(_) if signs.has_crashed && is_among_apps && !signs.has_execed => true,
             // A child that skips every step and runs on is the worst fault of all.
             Some(_) => {
                 signs.has_begun

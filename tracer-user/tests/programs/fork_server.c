@@ -17,6 +17,7 @@ static void set_context(void) {
 
 static void specialize(void) {
     gid_t groups[] = {3003, 9997};
+    if (is("dies-at-once")) abort();
     if (is("tool")) execl("/bin/true", "true", NULL);
     if (is("usap64")) raise(SIGTERM);
     if (is("sigchld-blocked")) {

@@ -99,6 +99,7 @@ fn a_server_written_in_c_is_judged_by_its_syscalls_and_state() {
         "nothing fail missing-step",
         "exits-midway fail died-specializing",
         "killed-midway fail died-specializing",
+        "dies-at-once fail died-specializing",
         "faked-setuid fail missing-step",
         "denied-setuid fail step-failed",
         "int80 pass",
