@@ -8,7 +8,7 @@ use std::process::Command;
 /// The linters, and the real programs that the tests trace or use as judges.
 #[rustfmt::skip]
 const PACKAGES: &[&str] = &[
-    "shellcheck", "cppcheck", "gcc", "libc6-dev", "git", "util-linux", "iproute2", "strace", "adb", "nginx", "gunicorn",
+    "shellcheck", "cppcheck", "gcc", "g++", "libc6-dev", "git", "util-linux", "iproute2", "strace", "adb", "nginx", "gunicorn",
     "openssh-server", "openssh-client", "bubblewrap", "chromium", "man-db",
 ];
 

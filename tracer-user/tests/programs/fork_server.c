@@ -38,7 +38,7 @@ static void specialize(void) {
     if (is("early-dumpable")) prctl(PR_SET_DUMPABLE, 1);
     if (is("setfsgid")) setfsgid(5);
     if (is("dies-in-storage")) abort();
-    if (is("slow")) usleep(400000);
+    if (is("slow")) sleep(1);
     if (is("exits-midway")) _exit(0);
     if (is("killed-midway")) raise(SIGKILL);
     setgroups(2, groups);

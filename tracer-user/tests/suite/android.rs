@@ -149,7 +149,7 @@ fn a_start_that_began_before_the_trace_is_inconclusive() {
     let lab = Lab::with("fork_server");
     let child = "$(grep -l '^slow' /proc/[0-9]*/comm | cut -d/ -f3 | sort -n | tail -1)";
     lab.isolated(&format!(
-        "fork_server slow & sleep 0.05; zygotrace record --backend ptrace --check --profile android-14 --pid {child}"
+        "fork_server slow & await grep -q . /proc/$!/task/$!/children; sleep 0.1; zygotrace record --backend ptrace --check --profile android-14 --pid {child}"
     ))
     .exits(3);
 }
@@ -303,6 +303,6 @@ fn strict_turns_a_warning_into_an_error() {
 fn a_zygote_with_no_children_and_a_start_that_is_cut_off_are_no_pass() {
     let lab = Lab::with("fork_server");
     lab.run("zygotrace record --check --profile android-14 -- fork_server").exits(3).says(&["nothing to judge"]);
-    lab.ok("zygotrace record -o trace -- fork_server slow 2> log & recording log; sleep 0.3; kill -KILL $!; wait; sleep 0.3");
+    lab.ok("zygotrace record -o trace -- fork_server slow 2> log & recording log; sleep 0.6; kill -KILL $!; wait");
     assert_eq!(verdicts(&lab.json("check trace --profile android-14")), ["slow inconclusive"]);
 }

@@ -66,7 +66,7 @@ fn discovery_waits_for_a_boot_and_follows_a_crash_loop() {
     let lab = Lab::new();
     for backend in ["ebpf", "ebpf-perf"] {
         let line = format!(
-            "rm -f log; zygotrace record --backend {backend} --zygote -o trace 2> log & recording log; {BOOT} --system-fault death-midway; $ZYGOTRACE_SAMPLE_32 boot --apps 1; kill $!; wait $!"
+            "rm -f log; zygotrace record --backend {backend} --zygote -o trace 2> log & recording log; {BOOT} --system-fault death-midway; $ZYGOTRACE_SAMPLE_32 boot --apps 100; kill $!; wait $!"
         );
         lab.isolated(&line).exits(0);
         let report = lab.json("check trace --profile android-14");

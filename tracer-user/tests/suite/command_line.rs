@@ -77,9 +77,9 @@ fn record_exits_as_its_command_does_unless_the_verdict_is_worse() {
 fn a_stop_lets_a_start_finish_and_then_ends_the_tree() {
     let lab = Lab::with("fork_server");
     for stop in [
-        "--duration 100ms -- fork_server slow stays",
+        "--duration 500ms -- fork_server slow stays",
         "--count 1 -- fork_server stays",
-        "-- fork_server slow stays 2> log & recording log; sleep 0.1; kill -INT $!; wait $!",
+        "-- fork_server slow stays 2> log & recording log; sleep 0.4; kill -INT $!; wait $!",
     ] {
         lab.isolated(&format!(
             "zygotrace record -o trace {stop} || exit; sleep 0.1; ! grep -l '^fork_server' /proc/[0-9]*/cmdline"
