@@ -108,7 +108,8 @@ pub fn cargo() -> Command {
 pub fn debian_cargo() -> Result<Command> {
     crate::debian::install(&["rustc-web", "cargo-web", "rust-web-src", "libstd-rust-web-dev-bpf", "rust-web-clippy"])?;
     let mut command = in_workspace("/usr/bin/cargo");
-    let path = format!("{}/bin:/usr/bin:/bin", cache("tools").display());
+    // Unless its home is on PATH, cargo looks there first, and would find rustup's clippy.
+    let path = format!("{}/bin:/usr/bin:/bin:{}/bin", cache("tools").display(), home("CARGO_HOME", ".cargo").display());
     command
         .env("PATH", path)
         .env("RUSTC", "/usr/bin/rustc")
