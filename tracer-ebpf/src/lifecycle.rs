@@ -26,6 +26,7 @@ pub fn fork(context: &RawTracePointContext) -> Option<()> {
         parent.process.watch.fork();
         // A process outlives its first task if another thread execs, so the address alone could come again.
         let key = child.rotate_left(20) ^ now | 1 << 63;
+        #[expect(clippy::needless_borrows_for_generic_args, reason = "by value, it would be copied to the stack")]
         if PROCESSES.insert(key, &*parent.process, 0).is_err() {
             maps::count_loss();
         } else if let Some(process) = maps::value(PROCESSES.get_ptr_mut(key)) {
