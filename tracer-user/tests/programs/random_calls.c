@@ -1,6 +1,5 @@
 /* Forks children that make seeded random credential calls. Each then prints its pid and what the kernel says of it. */
 #include "common.h"
-#include <sys/fsuid.h>
 
 static const char *self;
 
