@@ -75,7 +75,10 @@ impl Driver {
         now: u64,
         memory: &impl Memory,
     ) -> Option<Event> {
-        watch.leave(call, ret, now, &mut self.record, memory).then(|| self.emit(watch, caller))?
+        let event = watch.leave(call, ret, now, &mut self.record, memory).then(|| self.emit(watch, caller))??;
+        // A call that seccomp traps never runs, and the probes never see it. Its signal tells the story.
+        let is_trapped = event.call().is_some_and(|call| !call.succeeded() && call.errno().is_none());
+        (!is_trapped || event.after_gap).then_some(event)
     }
 
     /// The event for a call that has no result.

@@ -125,7 +125,7 @@ fn a_bad_target_gets_a_clear_message_and_is_left_running() {
             "sleep 30 & zygotrace record --backend {backend} --pid $! 99999; sleep 0.1; grep -E 'State|TracerPid' /proc/$!/status"
         );
         lab.isolated(&line).exits(0).says(&["there is no process", "S (sleeping)", "TracerPid:\t0"]);
-        lab.isolated(&format!("sh -c 'true & echo $! > pid; exec sleep 30' & sleep 0.3; zygotrace record --backend {backend} --pid $(cat pid)")).exits(2).says(&["has exited"]);
+        lab.isolated(&format!("sh -c 'sleep 0.2 & echo $! > pid; exec sleep 30' & sleep 0.8; zygotrace record --backend {backend} --pid $(cat pid)")).exits(2).says(&["has exited"]);
     }
     let traced = "sleep 30 & target=$!; strace -o /dev/null -p $target & await grep -q 'TracerPid:.[1-9]' /proc/$target/status; zygotrace record --backend ptrace --pid $target";
     lab.isolated(traced).exits(2).says(&["is already traced"]);
