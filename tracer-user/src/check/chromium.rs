@@ -16,7 +16,7 @@ fn lacks(layer: &str, expected: &str, seen: impl Into<String>) -> Finding {
 }
 
 /// Returns `None` for a renderer that was stopped before it could have set up its sandbox, and so ran no page.
-pub fn judge_renderer(process: &Process) -> Option<Judgement> {
+pub fn judge_renderer(process: &Process, is_from_log: bool) -> Option<Judgement> {
     let (mut judgement, credentials) = (Judgement::default(), process.credentials());
     if !process.has_all_actions() {
         judgement.doubt(LOST_EVENTS);
@@ -74,7 +74,7 @@ pub fn judge_renderer(process: &Process) -> Option<Judgement> {
                 .showing([partial]),
         );
     }
-    judgement.findings.extend(filter::check(filters));
+    judgement.findings.extend(filter::check(filters, is_from_log));
     Some(judgement)
 }
 

@@ -5,6 +5,7 @@ use super::rule::Rule;
 use crate::event::Op;
 use crate::timeline::Action;
 use rustc_hash::FxHashSet;
+use zygotrace_common::syscall::Abi;
 
 /// Whether every call of architecture `arch` is allowed, whatever its number and arguments.
 fn allows_everything(program: &[u8], arch: u32) -> bool {
@@ -53,13 +54,23 @@ fn allows_everything(program: &[u8], arch: u32) -> bool {
     true
 }
 
+/// A log does not say which ABI a process has. There, the filter must be open for each that it names.
+fn is_open(program: &[u8], abi: Option<Abi>) -> bool {
+    let is_named =
+        |abi: &Abi| program.chunks_exact(8).any(|instruction| instruction[4..] == abi.audit_arch().to_le_bytes());
+    let named: Vec<Abi> =
+        Abi::ALL.into_iter().filter(|known| abi.map_or_else(|| is_named(known), |abi| abi == *known)).collect();
+    named.iter().all(|abi| allows_everything(program, abi.audit_arch()))
+        && (!named.is_empty() || allows_everything(program, 0))
+}
+
 /// The finding for a process whose filters, loaded by `actions`, all allow everything.
-pub fn check<'a>(actions: impl Iterator<Item = &'a Action>) -> Option<Finding> {
+pub fn check<'a>(actions: impl Iterator<Item = &'a Action>, is_from_log: bool) -> Option<Finding> {
     let mut open = None;
     for action in actions.filter(|action| action.succeeded()) {
         match (action.op(), action.call()) {
             (Op::Seccomp { filter: Some(filter), .. }, Some(call))
-                if allows_everything(filter, call.abi.audit_arch()) =>
+                if is_open(filter, Some(call.abi).filter(|_| !is_from_log)) =>
             {
                 open = open.or(Some(action))
             }

@@ -228,7 +228,9 @@ impl Checker {
                 if process.looks_like_android() { startup.shown_role() } else { Role::Process },
                 linux::judge(process, startup, profile, &self.header)?,
             )),
-            Judge::Chromium if process.is_renderer() => Some((Role::Renderer, chromium::judge_renderer(process)?)),
+            Judge::Chromium if process.is_renderer() => {
+                Some((Role::Renderer, chromium::judge_renderer(process, self.header.log.is_some())?))
+            }
             _ => None,
         }
     }

@@ -10,7 +10,9 @@ use crate::timeline::{Role, Step};
 use zygotrace_common::descriptors::class;
 
 pub fn check(case: &mut Case) {
-    if let Some(finding) = filter::check(case.spans(Step::Seccomp).flat_map(|span| span.actions(case.process))) {
+    if let Some(finding) =
+        filter::check(case.spans(Step::Seccomp).flat_map(|span| span.actions(case.process)), case.header.log.is_some())
+    {
         case.report(finding.at(Step::Seccomp));
     }
     check_cgroup(case);
