@@ -53,6 +53,6 @@ zygotrace sample-zygote boot --android 12 --apps 2
 wait
 
 echo "results begin"
-tar c -C / results | base64
+tar c -C / results | uuencode -m results.tar
 echo "results end"
 poweroff -f

@@ -81,7 +81,8 @@ fn boot(kernel: Kernel) -> Result<()> {
     ]);
     command.arg("-kernel").arg(image.join("vmlinuz")).current_dir(&folder).read()?;
 
-    let unpack = "tr -d '\\r' < console.log | sed -n '/^results begin$/,/^results end$/{/ /!p}' | base64 -d | tar x";
+    let unpack =
+        "tr -d '\\r' < console.log | sed -n '/^results begin$/,/^results end$/{/ /d;/^====/d;p}' | base64 -d | tar x";
     Command::new("sh")
         .args(["-c", unpack])
         .current_dir(&folder)
