@@ -208,7 +208,8 @@ impl Watch {
         record.head.class = class;
         if fd >= 0 {
             self.has_gap |= u8::from(!self.descriptors.set(fd as u32, class));
-            if class == class::BINDER {
+            // A zygote that opens binder is a fault, and must not quieten the children that it goes on to fork.
+            if class == class::BINDER && self.start_ends_at != 0 {
                 self.is_settled = 1;
             }
         }
