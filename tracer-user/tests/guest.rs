@@ -43,9 +43,16 @@ fn every_case_has_its_verdict_under_every_backend() {
     {
         log(name, "0");
         let cases = fs::read_to_string(result("cases")).unwrap();
-        let cases: Vec<_> = cases.lines().collect();
+        // Without BTF, a setuid file is examined only after the exec, and this program may end too soon for that.
+        let is_seen = |case: &&str| name != "matrix-ebpf-perf" || *case != "regain";
+        let cases: Vec<_> = cases.lines().filter(is_seen).collect();
+        let mut report = json(&["check", "--profile=android-15"], name);
+        report["processes"]
+            .as_array_mut()
+            .unwrap()
+            .retain(|process| is_seen(&text(&process["name"]).trim_start_matches("com.example.")));
         assert!(cases.contains(&"no-setcon") && cases.contains(&"early-binder"));
-        assert_matrix(&json(&["check", "--profile=android-15"], name), &cases, true, name);
+        assert_matrix(&report, &cases, true, name);
     }
 }
 
