@@ -38,6 +38,13 @@ impl RawCall {
         }
     }
 
+    /// Whether the call is recorded whatever state its process is in.
+    #[inline(always)]
+    pub fn is_always_recorded(&self) -> bool {
+        let is_chatter = matches!(self.args[0] as u32, PR_SET_NAME | PR_SET_TIMERSLACK | PR_GET_DUMPABLE);
+        self.sys.changes_credentials() && !(self.sys == Sys::Prctl && is_chatter)
+    }
+
     /// The flags with which the call has made a task. By now the kernel has faulted clone3's in.
     #[inline(always)]
     pub fn clone_flags(&mut self, memory: &impl Memory) -> u64 {

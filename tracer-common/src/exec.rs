@@ -1,6 +1,8 @@
-//! What is kept of a new program's command line: its first word, and whether a few known options are there.
+//! What is read from a new program's stack: its first argument, whether a few known options are there, and its ids.
 
-use crate::{holds, memory::Memory};
+use crate::holds;
+use crate::memory::{Fetch, Memory};
+use crate::record::Record;
 
 /// `--zygote`.
 pub const ZYGOTE_OPTION: u64 = 1;
@@ -56,4 +58,44 @@ pub fn read_arguments(stack: u64, is_32_bit: bool, flags: &mut u64, memory: &imp
     flag!(4);
     memory.converge();
     memory.read_word(stack, 1, is_32_bit)
+}
+
+/// Copies the part of the auxiliary vector that has the ids and AT_SECURE (getauxval(3)) to the third payload.
+///
+/// The vector follows the pointers to the environment, whose count the stack does not give. With no loops, their end is
+/// found by bisection, which reaches 1024 of them. The variables themselves are never read.
+#[inline(always)]
+pub fn copy_auxiliary_ids(record: &mut Record, stack: u64, is_32_bit: bool, memory: &impl Memory) {
+    // The arguments and the environment together take less than this.
+    const STRINGS_SIZE: u64 = 8 << 20;
+    // Each architecture puts up to three entries of its own first, so the five that are wanted lie among these.
+    const FIRST_ENTRY: u64 = 8;
+    const ENTRIES: u64 = 10;
+    // The search keeps its state in the record, so that the verifier walks each step once.
+    const WIDTH: usize = 2;
+    const PLACE: usize = 3;
+    const STRINGS: usize = 4;
+
+    let state = &mut record.head.args;
+    state[WIDTH] = if is_32_bit { 4 } else { 8 };
+    state[PLACE] = stack + (memory.read_word(stack, 0, is_32_bit) + 2) * state[WIDTH];
+    state[STRINGS] = memory.read_word(stack, 1, is_32_bit);
+    macro_rules! skip {
+        ($($count:expr),*) => {$(
+            memory.converge();
+            let (place, strings) = (state[PLACE] + $count * state[WIDTH], state[STRINGS]);
+            // Every second word of the vector is a small key, so two pointers to strings in a row come before it.
+            let offset = |address: u64| memory.read_word(address, 0, state[WIDTH] == 4).wrapping_sub(strings);
+            if place < strings - 8 && offset(place) | offset(place - state[WIDTH]) < STRINGS_SIZE {
+                state[PLACE] = place;
+            }
+        )*};
+    }
+    skip!(512, 256, 128, 64, 32, 16, 8, 4, 2, 1);
+    memory.converge();
+    let (place, width) = (state[PLACE], state[WIDTH]);
+    let has_environment = memory.read_word(place, 0, width == 4) != 0;
+    let vector = place + (1 + u64::from(has_environment)) * width;
+    (state[PLACE], state[STRINGS]) = (0, 0);
+    Fetch::bytes(vector + 2 * FIRST_ENTRY * width, 2 * ENTRIES * width).store(record, 2, false, memory);
 }

@@ -88,15 +88,14 @@ impl Watch {
     /// Decides at a call's entry whether to record it. Exits and successful execs are the caller's to report.
     #[inline(always)]
     pub fn enter(&mut self, call: &mut RawCall, memory: &impl Memory) -> Interest {
+        if call.is_always_recorded() {
+            return Interest::AtExit;
+        }
         if call.sys == Sys::Socketcall {
             call.unwrap_socketcall(memory);
         }
-        if self.is_quiet(call.entered) {
-            let is_chatter = call.sys == Sys::Prctl
-                && matches!(call.args[0] as u32, PR_SET_NAME | PR_SET_TIMERSLACK | PR_GET_DUMPABLE);
-            if is_chatter || !call.sys.outlasts_start() {
-                return Interest::Never;
-            }
+        if self.is_quiet(call.entered) && (call.sys == Sys::Prctl || !call.sys.outlasts_start()) {
+            return Interest::Never;
         }
         let class = self.descriptors.class(call.args[0] as u32);
         let is_wanted = match call.sys {

@@ -50,6 +50,8 @@ pub struct Route {
     /// What marks a thread that is known not to be watched. A new value makes the probes look at
     /// every thread again. Its top bit is always set. Each entry has a copy, which saves a lookup.
     pub ignored_mark: u8,
+    /// The mark that is believed. It is the same, until the values run out and an old mark could pass for a new one.
+    pub trusted_mark: u8,
 }
 
 /// An entry of the `PROCESSES` map. User space adds one, under the pid, for each process that it attaches to.

@@ -13,8 +13,9 @@ pub mod kind {
     pub const FORK: u8 = 3;
     /// A new task ran. `args` holds its parent's tid and the time of the `FORK`.
     pub const START: u8 = 4;
-    /// An exec succeeded. `args` holds the old tid and the flags of [`crate::exec`]. The payloads
-    /// are argv\[0\], the thread name, and the credentials where they can be read.
+    /// An exec succeeded. `args` holds the old tid and the flags of [`crate::exec`]. The payloads are argv\[0\], the
+    /// thread name, and the credentials: a part of the auxiliary vector if `args[2]` has the size of its words, and
+    /// otherwise a part of `struct cred`.
     pub const EXEC: u8 = 5;
     /// A thread ended. `ret` is its wait status or -1, and `args[0]` is 1 if its whole process ends.
     pub const EXIT: u8 = 6;

@@ -141,6 +141,9 @@ impl Syscall {
     }
 }
 
+/// Set in the numbers of x86's x32 ABI. Without it, each call that changes credentials has its 64-bit number.
+pub const X32_BIT: u32 = 1 << 30;
+
 /// One more than the highest number in the table.
 pub const NUMBER_LIMIT: usize = 512;
 

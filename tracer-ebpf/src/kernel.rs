@@ -4,7 +4,6 @@ use aya_ebpf::helpers::generated as helper;
 use bytemuck::Pod;
 use zygotrace_common::memory::Memory;
 use zygotrace_common::probe::{NAMESPACE_DEPTH, Settings};
-use zygotrace_common::syscall::Abi;
 
 #[cfg(not(feature = "legacy"))]
 use helper::{
@@ -94,60 +93,6 @@ impl Memory for UserMemory {
         value
     }
 }
-
-/// A `struct pt_regs`, whose layout is part of each architecture's ABI.
-#[derive(Clone, Copy)]
-pub struct Registers(pub u64);
-
-impl Registers {
-    #[inline(always)]
-    pub fn number(self, settings: &Settings) -> u32 {
-        field(self.0, if settings.is_arm64 == 0 { 15 * 8 } else { 35 * 8 })
-    }
-
-    /// The stack pointer, and whether the code is 32-bit.
-    #[inline(always)]
-    pub fn stack(self, settings: &Settings) -> (u64, bool) {
-        if settings.is_arm64 == 0 {
-            let [cs, _, sp]: [u64; 3] = field(self.0, 17 * 8);
-            return (sp, cs as u16 == X86_COMPAT_CS);
-        }
-        let is_32_bit = field::<u64>(self.0, 33 * 8) & ARM_32_BIT_MODE != 0;
-        (field(self.0, if is_32_bit { 13 * 8 } else { 31 * 8 }), is_32_bit)
-    }
-
-    /// Stores the call's arguments and returns its ABI.
-    #[inline(always)]
-    pub fn arguments(self, settings: &Settings, may_be_compat: bool, args: &mut [u64; 6]) -> Abi {
-        let abi = if settings.is_arm64 == 0 {
-            let [bp, bx, _, r10, r9, r8, _, cx, dx, si, di, _, ip, cs]: [u64; 14] = field(self.0, 4 * 8);
-            // 64-bit code can make a 32-bit call too. The syscall instruction leaves ip in cx, so
-            // the slower look at the code is seldom needed.
-            let is_int_80 = || may_be_compat && cx != ip && UserMemory.read_value(ip - 2) == Some([0xcd_u8, 0x80]);
-            if cs as u16 == X86_COMPAT_CS || is_int_80() {
-                *args = [bx, cx, dx, si, di, bp];
-                Abi::I386
-            } else {
-                *args = [di, si, dx, r10, r8, r9];
-                return Abi::X86_64;
-            }
-        } else {
-            *args = field(self.0, 0);
-            let [state, first]: [u64; 2] = field(self.0, 33 * 8);
-            args[0] = first;
-            if state & ARM_32_BIT_MODE == 0 {
-                return Abi::Arm64;
-            }
-            Abi::Arm
-        };
-        let low = |index: usize| args[index] & 0xffff_ffff;
-        *args = [low(0), low(1), low(2), low(3), low(4), low(5)];
-        abi
-    }
-}
-
-const X86_COMPAT_CS: u16 = 0x23;
-const ARM_32_BIT_MODE: u64 = 0x10;
 
 /// The running task's pid and tid in the tracer's PID namespace, packed as the kernel packs them.
 /// They are 0 for a task outside it.

@@ -8,12 +8,13 @@
 mod kernel;
 mod lifecycle;
 mod maps;
+mod registers;
 mod syscalls;
 mod tasks;
 
 use aya_ebpf::{macros::raw_tracepoint, programs::RawTracePointContext};
 
-/// Declares a program that is named for its tracepoint.
+/// Declares a program whose name begins with that of its tracepoint.
 macro_rules! probe {
     ($tracepoint:ident, $body:path) => {
         #[raw_tracepoint]
@@ -24,7 +25,11 @@ macro_rules! probe {
     };
 }
 
-probe!(sys_enter, syscalls::enter);
+probe!(sys_enter, syscalls::enter::<registers::Copied>);
+#[cfg(not(feature = "legacy"))]
+probe!(sys_enter_x86_64, syscalls::enter::<registers::InPlace<false>>);
+#[cfg(not(feature = "legacy"))]
+probe!(sys_enter_aarch64, syscalls::enter::<registers::InPlace<true>>);
 probe!(sys_exit, syscalls::leave);
 probe!(sched_process_fork, lifecycle::fork);
 probe!(sched_process_exec, lifecycle::exec);

@@ -1,27 +1,30 @@
 //! The two probes that every syscall of the system passes through.
 
-use crate::kernel::{self, Registers, UserMemory};
+use crate::kernel::{self, UserMemory};
 use crate::maps::{self, BLANK, PROCESSES};
-use crate::tasks::{Current, mark};
+use crate::registers::{Arguments, Copied};
+use crate::tasks::{Current, Task, mark};
 use aya_ebpf::helpers::bpf_get_current_pid_tgid;
 use aya_ebpf::programs::RawTracePointContext;
 use zygotrace_common::call::RawCall;
+use zygotrace_common::exec;
 use zygotrace_common::memory::Memory;
 use zygotrace_common::policy::{self, Interest};
 use zygotrace_common::probe::{CREDENTIALS_SIZE, IDS_SIZE, Route, Settings};
 use zygotrace_common::record::{Record, kind, payload};
-use zygotrace_common::{exec, syscall::Sys};
+use zygotrace_common::syscall::{Sys, X32_BIT};
 
 /// Only the filter is here. The rest is a function of its own, so that most calls never set up its stack.
 #[inline(always)]
-pub fn enter(context: &RawTracePointContext) -> Option<()> {
-    let route = maps::route(context.arg::<u64>(1) as u32).filter(|route| route.native | route.compat != 0)?;
-    let state = maps::mark(bpf_get_current_pid_tgid() as u32).filter(|state| **state != route.ignored_mark)?;
-    enter_slowly(context, route, state)
+pub fn enter<A: Arguments>(context: &RawTracePointContext) -> Option<()> {
+    let route =
+        maps::route(context.arg::<u64>(1) as u32 & !X32_BIT).filter(|route| route.native | route.compat != 0)?;
+    let state = maps::mark(bpf_get_current_pid_tgid() as u32).filter(|state| **state != route.trusted_mark)?;
+    enter_slowly::<A>(context, route, state)
 }
 
 #[inline(never)]
-fn enter_slowly(context: &RawTracePointContext, route: &Route, state: &mut u8) -> Option<()> {
+fn enter_slowly<A: Arguments>(context: &RawTracePointContext, route: &Route, state: &mut u8) -> Option<()> {
     if *state & (mark::IGNORED | mark::WATCHED) != mark::WATCHED {
         meet(route, state)?;
     }
@@ -38,7 +41,13 @@ fn enter_slowly(context: &RawTracePointContext, route: &Route, state: &mut u8) -
     if is_wanted == 0 {
         return None;
     }
-    let mut current = read_call(context, number, route, state)?;
+    let task = read_call::<A>(context, number, route, state)?;
+    // Most of a start's calls are these, and they save a lookup.
+    if task.call.is_always_recorded() {
+        *state |= mark::IN_CALL;
+        return None;
+    }
+    let mut current = Current::of(task)?;
     let record = maps::scratch(0)?;
     current.announce(context, record);
     let call = &mut current.task.call;
@@ -76,9 +85,14 @@ fn meet(route: &Route, state: &mut u8) -> Option<()> {
 
 /// Stores the call in the running task, unless it is of no interest.
 #[inline(always)]
-fn read_call<'a>(context: &RawTracePointContext, number: u32, route: &Route, state: &mut u8) -> Option<Current<'a>> {
+fn read_call<'a, A: Arguments>(
+    context: &RawTracePointContext,
+    number: u32,
+    route: &Route,
+    state: &mut u8,
+) -> Option<&'a mut Task> {
     let mut args = [0; 6];
-    let abi = Registers(context.arg(0)).arguments(maps::settings()?, route.compat != 0, &mut args);
+    let abi = A::read(context, route.compat != 0, &mut args)?;
     let sys = if abi.is_32_bit() {
         *state |= mark::COMPAT;
         route.compat
@@ -91,10 +105,9 @@ fn read_call<'a>(context: &RawTracePointContext, number: u32, route: &Route, sta
     if call.is_noise() {
         return None;
     }
-    let current = Current::known()?;
-    current.task.call =
-        RawCall { entered: kernel::now(), on_main_thread: current.task.pid == current.task.tid, ..call };
-    Some(current)
+    let task = Task::running()?;
+    task.call = RawCall { entered: kernel::now(), on_main_thread: task.pid == task.tid, ..call };
+    Some(task)
 }
 
 #[inline(always)]
@@ -119,8 +132,8 @@ fn leave_slowly(context: &RawTracePointContext, state: &mut u8) -> Option<()> {
         if before == 0 {
             meet(maps::route(0)?, state)?;
         }
-        let number = Registers(context.arg(0)).number(maps::settings()?);
-        let current = read_call(context, number, maps::route(number)?, state)?;
+        let number = Copied::number(context, maps::settings()?);
+        let current = Current::of(read_call::<Copied>(context, number, maps::route(number)?, state)?)?;
         if !current.process.watch.catch_up(&mut current.task.call) {
             return None;
         }
@@ -140,10 +153,11 @@ fn leave_slowly(context: &RawTracePointContext, state: &mut u8) -> Option<()> {
 #[inline(always)]
 fn finish_exec(context: &RawTracePointContext, state: &mut u8) -> Option<()> {
     let settings = maps::settings()?;
-    let (stack, is_32_bit) = Registers(context.arg(0)).stack(settings);
+    let (stack, is_32_bit) = Copied::stack(context, settings);
     let record = maps::scratch(1)?;
     record.begin(kind::EXEC, 0);
     policy::describe_exec(record, stack, is_32_bit, kernel::thread_name(), &UserMemory);
+    add_credentials(record, settings, stack, is_32_bit);
     let flags = record.head.args[1];
     let old_tid = Current::known().map_or(0, |current| current.task.tid);
     if old_tid == 0 && settings.discovers_zygotes != 0 && flags & exec::ANDROID_ZYGOTE == exec::ANDROID_ZYGOTE {
@@ -162,14 +176,14 @@ fn finish_exec(context: &RawTracePointContext, state: &mut u8) -> Option<()> {
     let began = if old_tid == 0 { now } else { current.task.call.entered };
     (record.head.time, record.head.duration) = (began, now - began);
     record.head.args[0] = old_tid.into();
-    add_credentials(record, settings);
     current.send(context, record);
     None
 }
 
-/// An exec of a setuid file changes credentials with no call, so the result is read where BTF allows.
+/// An exec of a setuid file changes credentials with no call, so the result is read: all of it where BTF allows, and
+/// otherwise what the kernel tells the program.
 #[inline(always)]
-fn add_credentials(record: &mut Record, settings: &Settings) {
+fn add_credentials(record: &mut Record, settings: &Settings, stack: u64, is_32_bit: bool) {
     if settings.offsets.task_cred != 0 {
         let credentials: u64 = kernel::field(kernel::current_task(), settings.offsets.task_cred);
         kernel::copy(credentials + u64::from(settings.offsets.cred_uid), &mut record.slot(2)[..IDS_SIZE]);
@@ -178,5 +192,8 @@ fn add_credentials(record: &mut Record, settings: &Settings) {
             &mut record.slot(2)[IDS_SIZE..CREDENTIALS_SIZE],
         );
         record.set_payload(2, CREDENTIALS_SIZE, payload::WHOLE);
+    } else {
+        exec::copy_auxiliary_ids(record, stack, is_32_bit, &UserMemory);
     }
+    UserMemory.converge();
 }

@@ -64,13 +64,23 @@ pub fn add(address: u64, key: u64, process: &mut Process, parent_tid: u32, forke
     is_added
 }
 
-impl Current<'_> {
+impl Task {
+    #[inline(always)]
+    pub fn running<'a>() -> Option<&'a mut Self> {
+        maps::value(TASKS.get_ptr_mut(kernel::current_task()))
+    }
+}
+
+impl<'a> Current<'a> {
+    #[inline(always)]
+    pub fn of(task: &'a mut Task) -> Option<Self> {
+        Some(Self { process: maps::value(PROCESSES.get_ptr_mut(task.process))?, task })
+    }
+
     /// Finds a task that the probes have met.
     #[inline(always)]
     pub fn known() -> Option<Self> {
-        let task = maps::value(TASKS.get_ptr_mut(kernel::current_task()))?;
-        let process = maps::value(PROCESSES.get_ptr_mut(task.process))?;
-        Some(Self { task, process })
+        Self::of(Task::running()?)
     }
 
     /// Finds out whether a task that they have not met is watched: because a watched one forked

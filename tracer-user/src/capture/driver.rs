@@ -1,7 +1,7 @@
 //! Runs the recording policy in user space, as the probes run it in the kernel.
 
 use super::translate::Translator;
-use crate::event::{Event, Exit, Kind};
+use crate::event::{Call, Event, Exit, Kind};
 use bytemuck::Zeroable;
 use zygotrace_common::call::RawCall;
 use zygotrace_common::memory::Memory;
@@ -77,7 +77,9 @@ impl Driver {
     ) -> Option<Event> {
         let event = watch.leave(call, ret, now, &mut self.record, memory).then(|| self.emit(watch, caller))??;
         // A call that seccomp traps never runs, and the probes never see it. Its signal tells the story.
-        let is_trapped = event.call().is_some_and(|call| !call.succeeded() && call.errno().is_none());
+        // Only seccomp itself fails with a positive number: the thread that could not take the filter.
+        let is_trapped = |call: &Call| !call.succeeded() && call.errno().is_none() && call.syscall.sys != Sys::Seccomp;
+        let is_trapped = event.call().is_some_and(is_trapped);
         (!is_trapped || event.after_gap).then_some(event)
     }
 

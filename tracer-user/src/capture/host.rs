@@ -33,17 +33,20 @@ fn release_of_api_level(level: u32) -> Option<String> {
     })
 }
 
-pub fn platform(root: &Path) -> Platform {
-    // As for libselinux, SELinux is on exactly where its filesystem is mounted.
-    let selinux = match read_small(root.join("sys/fs/selinux/enforce")).as_deref() {
+/// As for libselinux, SELinux is on exactly where its filesystem is mounted.
+pub fn selinux(root: &Path) -> Selinux {
+    match read_small(root.join("sys/fs/selinux/enforce")).as_deref() {
         None => Selinux::Off,
         Some("0") => Selinux::Permissive,
         Some(_) => Selinux::Enforcing,
-    };
+    }
+}
+
+pub fn platform(root: &Path) -> Platform {
     let properties = read_small(root.join("system/build.prop")).unwrap_or_default();
     let property = |name: &str| properties.lines().find_map(|line| line.trim().strip_prefix(name)?.strip_prefix('='));
     Platform {
-        selinux: selinux.into(),
+        selinux: selinux(root).into(),
         android_release: property("ro.build.version.sdk")
             .and_then(|level| release_of_api_level(level.parse().ok()?))
             .unwrap_or_default(),

@@ -1,6 +1,7 @@
 //! Where events come from. Nothing outside this module needs root or reads /proc.
 
 pub mod adb;
+mod clock;
 pub mod discover;
 mod driver;
 pub mod ebpf;
@@ -12,11 +13,12 @@ mod snapshot;
 pub mod strace;
 mod translate;
 
+pub use clock::now;
+
 use crate::event::Event;
 use crate::trace::Ending;
 use anyhow::{Result, anyhow, bail};
 use ebpf::{Buffers, Limits};
-use nix::time::{ClockId, clock_gettime};
 
 /// A running source of events.
 pub trait Source {
@@ -105,13 +107,4 @@ pub fn require_root() -> Result<()> {
         bail!("/proc does not belong to this PID namespace; mount it again, as `unshare --mount-proc` does");
     }
     Ok(())
-}
-
-fn clock(id: ClockId) -> u64 {
-    clock_gettime(id).map_or(0, |time| std::time::Duration::from(time).as_nanos() as u64)
-}
-
-/// The time on the trace's clock, which is also that of Android's system traces.
-pub fn now() -> u64 {
-    clock(ClockId::CLOCK_BOOTTIME)
 }

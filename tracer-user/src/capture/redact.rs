@@ -1,6 +1,6 @@
 //! The last gate before the trace. It takes out addresses, log text, and whatever only looked like a control file.
 
-use crate::event::{Call, Kind, Op, Section, Tag};
+use crate::event::{Call, Kind, Section, Tag};
 use crate::timeline::tag;
 use rustc_hash::FxHashMap;
 use zygotrace_common::constants::*;
@@ -34,7 +34,7 @@ impl Redactor {
     /// What may be stored of a call, if anything.
     pub fn redact(&mut self, tid: u32, mut call: Call) -> Option<Kind> {
         hide_addresses(&mut call);
-        if call.op() != Op::Write {
+        if !matches!(call.syscall.sys, Sys::Write | Sys::Writev | Sys::Sendmsg) {
             return Some(Kind::Call(call));
         }
         let data: Vec<u8> = call.payloads.iter().flat_map(|payload| &payload.data).copied().collect();

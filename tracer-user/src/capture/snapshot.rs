@@ -12,7 +12,6 @@ use procfs::process::Status;
 use procfs::{FromBufRead, ProcResult};
 use std::fs;
 use std::os::unix::ffi::OsStringExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use zygotrace_common::descriptors::{self, class};
 use zygotrace_common::policy::Watch;
@@ -83,33 +82,10 @@ pub fn state(tid: u32) -> Option<State> {
     })
 }
 
-/// Whether the program that `pid` runs under `name` is known to give no privileges.
-pub fn runs_plain_file(pid: u32, name: &[u8]) -> bool {
-    // By now it may have gone on to another program.
-    let exe = fs::read_link(folder(pid).join("exe")).map(|path| path.into_os_string().into_vec()).unwrap_or_default();
-    let is_same =
-        thread_name(pid) == name || exe.rsplit(|&byte| byte == b'/').next().is_some_and(|file| file.starts_with(name));
-    is_same && is_plain_file(&folder(pid).join("exe"))
-}
-
-/// As [`runs_plain_file`], for the command that we launched. It was found on our own PATH, so this works after it has ended.
-pub fn is_plain_command(program: &[u8]) -> bool {
-    let (program, path) =
-        (PathBuf::from(std::ffi::OsString::from_vec(program.to_vec())), std::env::var_os("PATH").unwrap_or_default());
-    let on_path = || std::env::split_paths(&path).map(|folder| folder.join(&program)).find(|file| file.is_file());
-    if program.components().count() > 1 {
-        is_plain_file(&program)
-    } else {
-        on_path().is_some_and(|file| is_plain_file(&file))
-    }
-}
-
-fn is_plain_file(path: &Path) -> bool {
-    let Ok(name) = std::ffi::CString::new(path.as_os_str().as_encoded_bytes()) else { return false };
-    // SAFETY: both strings end in a NUL, and a size of 0 asks for no data.
-    let has_capabilities =
-        unsafe { libc::getxattr(name.as_ptr(), c"security.capability".as_ptr(), std::ptr::null_mut(), 0) } >= 0;
-    !has_capabilities && fs::metadata(path).is_ok_and(|file| file.mode() & (libc::S_ISUID | libc::S_ISGID) == 0)
+/// A thread's SELinux context, or nothing where it sees SELinux as off.
+pub fn context(tid: u32) -> String {
+    let is_on = host::selinux(&folder(tid).join("root")) != Selinux::Off;
+    read_small(folder(tid).join("attr/current")).filter(|_| is_on).unwrap_or_default()
 }
 
 /// Runs one of the policy's tests on a path.
@@ -205,10 +181,11 @@ pub fn take(pid: u32, is_launched: bool) -> Result<Snapshot> {
     let securebits = is_launched.then(|| unsafe { libc::prctl(libc::PR_GET_SECUREBITS, 0, 0, 0, 0) }.max(0) as u32);
     let thread = |tid| {
         self::status(tid).filter(|status| !status.state.starts_with('Z'))?;
-        let context = read_small(self::folder(tid).join("attr/current"))
-            .filter(|_| platform.selinux() != Selinux::Off)
-            .unwrap_or_default();
-        Some(Thread { tid, name: thread_name(tid), state: Some(State { securebits, context, ..state(tid)? }) })
+        Some(Thread {
+            tid,
+            name: thread_name(tid),
+            state: Some(State { securebits, context: context(tid), ..state(tid)? }),
+        })
     };
     let threads: Vec<Thread> = numbered_entries(folder.join("task")).into_iter().filter_map(thread).collect();
     if threads.is_empty() {

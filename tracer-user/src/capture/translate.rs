@@ -46,15 +46,24 @@ impl Translator {
             }
             kind::FORK => Kind::Fork { flags: first },
             kind::START => Kind::Start(Start { parent_tid: first as u32, forked_at: second }),
-            kind::EXEC => Kind::Exec(Box::new(Exec {
-                duration: head.duration,
-                old_tid: first as u32,
-                flags: second,
-                program: payloads.next()?.0.to_vec(),
-                thread_name: until_nul(payloads.next()?.0).to_vec(),
-                state: payloads.next().and_then(|(data, _)| kernel_credentials(data)),
-                is_plain: false,
-            })),
+            kind::EXEC => {
+                let (program, name) = (payloads.next()?.0.to_vec(), until_nul(payloads.next()?.0).to_vec());
+                let credentials = payloads.next().map_or(&[][..], |payload| payload.0);
+                let (state, is_plain) = match third {
+                    0 => (kernel_credentials(credentials), false),
+                    width => auxiliary_ids(credentials, width as usize).map_or((None, false), |it| (Some(it.0), it.1)),
+                };
+                let (duration, old_tid) = (head.duration, first as u32);
+                Kind::Exec(Box::new(Exec {
+                    duration,
+                    old_tid,
+                    flags: second,
+                    program,
+                    thread_name: name,
+                    state,
+                    is_plain,
+                }))
+            }
             kind::EXIT => {
                 self.redactor.forget(head.tid);
                 Kind::Exit(Exit {
@@ -87,4 +96,18 @@ fn kernel_credentials(bytes: &[u8]) -> Option<State> {
         has_global_ids: true,
         ..State::default()
     })
+}
+
+/// Reads a new program's ids from a part of its auxiliary vector, and whether the exec gave it no privileges.
+fn auxiliary_ids(bytes: &[u8], width: usize) -> Option<(State, bool)> {
+    const KEYS: [u64; 5] = [libc::AT_UID, libc::AT_EUID, libc::AT_GID, libc::AT_EGID, libc::AT_SECURE];
+    let words: Vec<u32> =
+        bytes.chunks_exact(width).filter_map(|word| Some(u32::from_le_bytes(*word.first_chunk()?))).collect();
+    let entries =
+        words.as_chunks::<2>().0.array_windows().find(|entries| entries.map(|entry| u64::from(entry[0])) == KEYS)?;
+    let [uid, euid, gid, egid, is_secure] = entries.map(|entry| entry[1]);
+    Some((
+        State { uids: vec![uid, euid, euid, euid], gids: vec![gid, egid, egid, egid], ..State::default() },
+        is_secure == 0,
+    ))
 }

@@ -3,11 +3,11 @@
 use super::filter;
 use super::finding::{Finding, Judgement, LOST_EVENTS};
 use super::rule::Rule;
-use crate::event::{Op, names};
+use crate::event::Op;
+use crate::event::names::{self, CAP_SYS_ADMIN};
 use crate::timeline::Process;
 use zygotrace_common::constants::{CLONE_NEWNET, CLONE_NEWPID};
 
-const CAP_SYS_ADMIN: u64 = 1 << 21;
 /// How long a live renderer may take to load its filter before it counts as having none.
 const SETUP_LIMIT_NS: u64 = 3_000_000_000;
 

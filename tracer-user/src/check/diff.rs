@@ -94,10 +94,9 @@ pub fn compare(before: &Outcome, after: &Outcome, threshold: Option<Threshold>) 
         }
     }
     let can_see = |step| {
-        [before, after].iter().all(|outcome| {
-            outcome.header.log.as_ref().is_none_or(|log| log.doubts.is_empty())
-                || super::sequence::is_observable(&outcome.header, step)
-        })
+        [before, after]
+            .iter()
+            .all(|outcome| outcome.header.is_unfiltered() || super::sequence::is_observable(&outcome.header, step))
     };
     let keys: BTreeSet<_> = old.keys().chain(new.keys()).copied().collect();
     let processes: Vec<Change> = keys

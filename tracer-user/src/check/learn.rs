@@ -1,7 +1,7 @@
 //! Writes a profile from the order that a good run shows.
 
 use super::profile::{Need, toml_list};
-use super::{Judge, Outcome, Rule, Verdict};
+use super::{Absence, Finding, Judge, Judgement, Outcome, Rule, Verdict};
 use crate::text;
 use crate::timeline::{Role, Step, Summary};
 use anyhow::{Result, bail};
@@ -25,12 +25,13 @@ pub fn learn(outcome: &Outcome) -> Result<Learnt> {
         bail!("cannot learn from {}: no process specialized", outcome.source)
     };
     // The server's own order is what is to be learnt. Only steps that no invariant needs may differ from the base.
-    let is_habit = |finding: &super::Finding| {
-        finding.rule == Rule::StepOrder
-            || finding.rule == Rule::MissingStep
-                && finding.message.split(" never ran").next().is_some_and(are_dispensable)
-    };
-    let is_good = |judgement: &super::Judgement| {
+    let is_good = |judgement: &Judgement| {
+        let mut missing = judgement.absent.iter().filter(|absent| absent.1 == Absence::Missing).map(|absent| absent.0);
+        let lacks_nothing_vital = missing.all(|step| !step.is_backbone() || is_dispensable(step));
+        let is_habit = |finding: &Finding| {
+            finding.rule == Rule::StepOrder
+                || finding.rule == Rule::MissingStep && lacks_nothing_vital && finding.step.is_some_and(is_dispensable)
+        };
         judgement.verdict() != Verdict::Inconclusive
             && judgement.findings.iter().all(|finding| !finding.is_error() || is_habit(finding))
     };
@@ -87,10 +88,6 @@ pub fn learn(outcome: &Outcome) -> Result<Learnt> {
 /// Whether a server can be safe without this backbone step.
 fn is_dispensable(step: Step) -> bool {
     matches!(step, Step::Keepcaps | Step::CapsInherit | Step::Unshare | Step::SetconSystem)
-}
-
-fn are_dispensable(steps: &str) -> bool {
-    steps.split(", ").all(|step| step.parse().is_ok_and(is_dispensable))
 }
 
 fn position(process: &Summary, step: Step) -> Option<usize> {

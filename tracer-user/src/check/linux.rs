@@ -205,7 +205,7 @@ fn check_state(case: &mut Case, checkpoint: &Checkpoint) -> Vec<Finding> {
         findings.push(finding.at(Step::Setuid).showing(id_calls.clone()));
     } else if permitted & CAP_SETUID != 0
         && !is_setuid_helper
-        && case.header.observes(&[Sys::Capset]) | is_unfiltered(case.header)
+        && case.header.observes(&[Sys::Capset]) | case.header.is_unfiltered()
     {
         let seen = format!("permitted {} {when}", names::capabilities(permitted));
         let finding = Finding::new(
@@ -232,7 +232,7 @@ fn check_state(case: &mut Case, checkpoint: &Checkpoint) -> Vec<Finding> {
         return findings;
     }
     if state.gid.includes(0)
-        && case.header.observes(&[Sys::Setgid, Sys::Setregid, Sys::Setresgid]) | is_unfiltered(case.header)
+        && case.header.observes(&[Sys::Setgid, Sys::Setregid, Sys::Setresgid]) | case.header.is_unfiltered()
     {
         let message = if state.gid.effective == Some(0) {
             "the process left uid 0 and stays at gid 0"
@@ -276,9 +276,4 @@ fn check_state(case: &mut Case, checkpoint: &Checkpoint) -> Vec<Finding> {
         Some(_) => {}
     }
     findings
-}
-
-/// Whether a call that is nowhere in the trace can be taken not to have happened.
-fn is_unfiltered(header: &Header) -> bool {
-    header.log.as_ref().is_none_or(|log| log.doubts.is_empty())
 }

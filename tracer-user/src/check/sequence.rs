@@ -4,7 +4,7 @@ use super::case::Case;
 use super::finding::{Absence, Finding};
 use super::profile::{Judge, Need};
 use super::rule::{Rule, Severity};
-use crate::event::{Call, Kind, Selinux, names};
+use crate::event::{Call, Header, Kind, Selinux, names};
 use crate::text;
 use crate::timeline::{Step, fatal_signal};
 use zygotrace_common::constants::{CLONE_NEWNS, START_LIMIT_NS};
@@ -32,10 +32,10 @@ fn evidence(step: Step) -> &'static [Sys] {
 }
 
 /// Whether the trace would show `step` if a process took it.
-pub fn is_observable(header: &crate::event::Header, step: Step) -> bool {
-    let is_filtered = header.log.as_ref().is_some_and(|log| !log.doubts.is_empty());
+pub fn is_observable(header: &Header, step: Step) -> bool {
     // A filter can let prctl through and hide the other call that loads seccomp.
-    header.observes(evidence(step)) && !(step == Step::Seccomp && is_filtered && !header.observes(&[Sys::Seccomp]))
+    header.observes(evidence(step))
+        && (step != Step::Seccomp || header.is_unfiltered() || header.observes(&[Sys::Seccomp]))
 }
 
 fn consequence(step: Step) -> Option<&'static str> {

@@ -11,8 +11,7 @@ use crate::text;
 use anyhow::Result;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 
-/// SYS_PTRACE and SYS_ADMIN.
-const NEEDED_CAPABILITIES: u64 = 1 << 19 | 1 << 21;
+const NEEDED_CAPABILITIES: u64 = names::CAP_SYS_PTRACE | names::CAP_SYS_ADMIN;
 
 /// What was found, and if it is a gap, what to do.
 type Item = (&'static str, String, Option<&'static str>);

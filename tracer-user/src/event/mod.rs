@@ -80,15 +80,15 @@ impl Call {
     }
 
     pub fn succeeded(&self) -> bool {
-        let returns_value = match self.op() {
-            Op::SetIds(change) => change.form == IdForm::Filesystem,
-            Op::GetDumpable | Op::OtherPrctl => true,
+        let returns_value = || match self.syscall.sys {
+            Sys::Setfsuid | Sys::Setfsgid => true,
+            Sys::Prctl => matches!(self.op(), Op::GetDumpable | Op::OtherPrctl),
             // Asked for a listener, seccomp returns its descriptor.
-            Op::Seccomp { .. } => self.syscall.sys == Sys::Seccomp && self.args[1] & 8 != 0,
-            _ => !self.syscall.sys.changes_credentials(),
+            Sys::Seccomp => self.args[1] & 8 != 0,
+            sys => !sys.changes_credentials(),
         };
         // A call that seccomp traps "returns" its own number.
-        self.ret.is_some_and(|ret| if returns_value { self.errno().is_none() } else { ret == 0 })
+        self.ret.is_some_and(|ret| ret == 0 || self.errno().is_none() && returns_value())
     }
 
     /// What could be read of payload `index`, even if that is only its start.
@@ -127,6 +127,11 @@ impl Header {
     pub fn observes(&self, kinds: &[Sys]) -> bool {
         let mut rows = zygotrace_common::syscall::TABLE.iter().filter(|row| kinds.contains(&row.sys));
         self.log.as_ref().is_none_or(|log| rows.any(|row| log.syscalls.iter().any(|name| name == row.name)))
+    }
+
+    /// Whether a call that is nowhere in the trace can be taken not to have happened.
+    pub fn is_unfiltered(&self) -> bool {
+        self.log.as_ref().is_none_or(|log| log.doubts.is_empty())
     }
 
     /// What every report must say about the source.

@@ -17,6 +17,8 @@ pub const CAPABILITIES: [&str; 41] = [
 ];
 pub const CAP_SETGID: u64 = 1 << 6;
 pub const CAP_SETUID: u64 = 1 << 7;
+pub const CAP_SYS_PTRACE: u64 = 1 << 19;
+pub const CAP_SYS_ADMIN: u64 = 1 << 21;
 
 #[rustfmt::skip]
 pub const CLONE_FLAGS: Table = &[

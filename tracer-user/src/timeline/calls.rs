@@ -15,7 +15,8 @@ impl Timeline {
         let Some(process) = self.processes.get_mut(&key) else { return };
         let (had_begun, had_set_uid) = (process.signs.has_begun, process.signs.has_set_uid);
         let thread = process.thread(event.tid);
-        process.apply_call(event, call, thread, self.all_capabilities);
+        let op = call.op();
+        process.apply_call(event, call, op, thread, self.all_capabilities);
 
         let is_child = !process.signs.is_helper && process.origin.is_some();
         self.starts += u64::from(is_child && process.signs.has_set_uid && !had_set_uid);
@@ -25,7 +26,7 @@ impl Timeline {
             && !process.signs.has_specialized_children;
         let shares_root =
             process.origin.as_ref().filter(|origin| origin.flags & CLONE_FS != 0).map(|origin| origin.parent);
-        match call.op() {
+        match op {
             Op::Clone => {
                 if let Some(child) = process.threads[thread].forking.take() {
                     self.note_clone(child, event, call);
@@ -207,7 +208,10 @@ impl Process {
             (action.before, action.after) =
                 (self.threads[thread].credentials.clone(), self.threads[thread].credentials.clone());
         }
-        match event.call().map(|call| (call, call.op())) {
+        match event
+            .call()
+            .map(|call| (call, if call.syscall.sys.changes_credentials() { Op::Other } else { call.op() }))
+        {
             Some((call, Op::Write | Op::Close { .. })) => action.file = self.files.get(call.fd()).cloned(),
             Some((call, Op::Dup { .. })) => {
                 action.file = self.files.get(call.fd()).cloned();
@@ -226,13 +230,14 @@ impl Process {
         }
     }
 
-    fn apply_call(&mut self, event: &Event, call: &Call, thread: usize, all_capabilities: u64) {
+    fn apply_call(&mut self, event: &Event, call: &Call, op: Op, thread: usize, all_capabilities: u64) {
         let action = self.wants(event).then(|| self.action(event, thread));
-        let op = call.op();
         if !self.has_gap {
-            self.signs.note(call);
+            self.signs.note(call, op);
         }
-        self.change_credentials(event, call, thread, all_capabilities);
+        if call.succeeded() && (call.syscall.sys.changes_credentials() || call.class == class::CONTEXT) {
+            self.change_credentials(event, call, op, thread, all_capabilities);
+        }
         if Files::is_changed_by(op) {
             Arc::make_mut(&mut self.files).apply(call);
         }
@@ -261,23 +266,20 @@ impl Process {
         }
     }
 
-    fn change_credentials(&mut self, event: &Event, call: &Call, thread: usize, all_capabilities: u64) {
+    fn change_credentials(&mut self, event: &Event, call: &Call, op: Op, thread: usize, all_capabilities: u64) {
         let before = &self.threads[thread].credentials;
-        let mut after = before.after(call, all_capabilities);
+        let mut after = before.after(call, op, all_capabilities);
         // With no type given, only the file tells what kind of namespace is joined.
-        if call.op() == Op::Setns(0)
-            && call.succeeded()
-            && self.files.get(call.fd()).is_some_and(|file| file.path.ends_with("ns/user"))
-        {
+        if matches!(op, Op::Setns(0)) && self.files.get(call.fd()).is_some_and(|file| file.path.ends_with("ns/user")) {
             after.insert((**before).clone()).enter_namespaces(CLONE_NEWUSER, all_capabilities);
         }
         if let Some(after) = after {
             if !self.has_gap {
-                self.drops.note_change(call, event.time, before, &after);
+                self.drops.note_change(op, event.time, before, &after);
             }
             self.threads[thread].credentials = Arc::new(after);
         }
-        if matches!(call.op(), Op::Seccomp { all_threads: true, .. }) && call.succeeded() {
+        if matches!(op, Op::Seccomp { all_threads: true, .. }) {
             let no_new_privs = self.threads[thread].credentials.no_new_privs;
             for other in &mut self.threads {
                 let credentials = Arc::make_mut(&mut other.credentials);

@@ -1,7 +1,7 @@
 //! A thread's credentials, changed by calls as the kernel changes them (credentials(7), capabilities(7)).
 
 use crate::event::names::{self, CAP_SETGID, CAP_SETUID};
-use crate::event::{Call, CapabilitySets, IdChange, IdForm, IdKind, Op, State};
+use crate::event::{Call, CapabilitySets, Exec, IdChange, IdForm, IdKind, Op, State};
 use crate::text;
 use std::{fmt, sync::Arc};
 use zygotrace_common::constants::CLONE_NEWUSER;
@@ -86,7 +86,9 @@ impl Ids {
             IdForm::RealEffective => {
                 (self.real, self.effective) = (first.or(old.real), second.or(old.effective));
                 if first.is_some() || second.is_some() && second != old.real {
-                    self.saved = self.effective;
+                    // Whether the saved id follows depends on the old real one.
+                    self.saved =
+                        self.effective.filter(|_| first.is_some() || old.real.is_some() || old.saved == second);
                 }
                 self.filesystem = self.effective;
             }
@@ -174,14 +176,10 @@ impl Credentials {
         }
     }
 
-    /// The credentials after `call`, if it changes any. `all` is every capability of the kernel.
-    pub fn after(&self, call: &Call, all: u64) -> Option<Self> {
-        let is_setcon = call.class == class::CONTEXT && call.op() == Op::Write;
-        if !(is_setcon || call.syscall.sys.changes_credentials()) || !call.succeeded() {
-            return None;
-        }
+    /// The credentials after a call that succeeded, if it changes any. `all` is every capability of the kernel.
+    pub fn after(&self, call: &Call, op: Op, all: u64) -> Option<Self> {
         let mut new = self.clone();
-        match call.op() {
+        match op {
             Op::SetIds(change) => new.change_ids(change),
             Op::SetGroups => new.groups = call.groups().map(sorted),
             Op::Capset(sets) => {
@@ -203,7 +201,7 @@ impl Credentials {
             Op::NoNewPrivs => new.no_new_privs = true,
             Op::Seccomp { .. } => new.has_seccomp = true,
             Op::Unshare(flags) | Op::Setns(flags) => new.enter_namespaces(flags, all),
-            Op::Write => {
+            Op::Write if call.class == class::CONTEXT => {
                 new.context =
                     call.whole(0).map(|context| text::printable(text::until_nul(context).trim_ascii_end()).into())
             }
@@ -259,6 +257,8 @@ impl Credentials {
     pub fn after_plain_exec(&self) -> Self {
         let mut new = self.clone();
         new.securebits &= !SECURE_KEEP_CAPS;
+        // The policy may change the domain at any exec.
+        new.context = None;
         for ids in [&mut new.uid, &mut new.gid] {
             (ids.saved, ids.filesystem) = (ids.effective, ids.effective);
         }
@@ -277,10 +277,26 @@ impl Credentials {
         new
     }
 
-    /// Forgets all that an exec of an unknown file can change.
-    pub fn forget_what_exec_changes(&mut self) {
-        self.uid = Ids { real: self.uid.real, ..Ids::default() };
-        self.gid = Ids { real: self.gid.real, ..Ids::default() };
-        self.capabilities = None;
+    /// The credentials after `exec`. What it does not show, and a file can change, becomes unknown.
+    pub fn after_exec(&self, exec: &Exec) -> Self {
+        let mut new = self.clone();
+        match &exec.state {
+            Some(state) => new.observe(&State { capabilities: Vec::new(), ..state.clone() }),
+            None if exec.is_plain || self.no_new_privs => {}
+            None => (new.uid.effective, new.gid.effective) = (None, None),
+        }
+        new = new.after_plain_exec();
+        let gets_all =
+            (new.uid.real == Some(0) || new.uid.effective == Some(0)) && self.securebits & SECURE_NOROOT == 0;
+        if !exec.is_plain && !gets_all {
+            // A file gives only what the bounding or the inheritable set has, and under no_new_privs only what was held.
+            let within_reach = self.capabilities.zip(self.bounding).map(|(sets, bounding)| {
+                (bounding | sets.inheritable) & if self.no_new_privs { sets.permitted } else { u64::MAX }
+            });
+            let empty = |sets: CapabilitySets| CapabilitySets { effective: 0, permitted: 0, ..sets };
+            new.capabilities = self.capabilities.filter(|_| within_reach == Some(0)).map(empty);
+        }
+        exec.state.iter().for_each(|state| new.observe(state));
+        new
     }
 }

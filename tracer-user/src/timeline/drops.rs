@@ -2,7 +2,7 @@
 
 use super::credentials::Credentials;
 use super::process::Thread;
-use crate::event::{Call, IdForm, IdKind, Op};
+use crate::event::{IdForm, IdKind, Op};
 use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,9 +61,9 @@ impl Drops {
         }
     }
 
-    pub(super) fn note_change(&mut self, call: &Call, time: u64, before: &Credentials, after: &Credentials) {
+    pub(super) fn note_change(&mut self, op: Op, time: u64, before: &Credentials, after: &Credentials) {
         self.changed_at = time;
-        match call.op() {
+        match op {
             Op::SetIds(change) if change.kind == IdKind::User && change.form != IdForm::Filesystem => {
                 if is_root(before) && !is_root(after) {
                     self.has_left_root = true;
@@ -104,9 +104,10 @@ impl Drops {
         let plain = &thread.credentials;
         let has_more = actual.permitted().zip(plain.permitted()).is_some_and(|(actual, plain)| actual & !plain != 0);
         let has_other_ids = (actual.uid.effective, actual.gid.effective) != (plain.uid.effective, plain.gid.effective);
-        if self.has_left_root && (has_more || has_other_ids) {
-            self.has_unknown_exec |= actual.uid.effective.is_none();
-            self.gained_by_exec |= actual.uid.effective.is_some();
+        let is_unknown = actual.uid.effective.is_none() || actual.capabilities.is_none() && !has_other_ids;
+        if self.has_left_root && (has_more || has_other_ids || is_unknown) {
+            self.has_unknown_exec |= is_unknown;
+            self.gained_by_exec |= !is_unknown;
             (self.has_left_root, self.history) = Default::default();
         }
         if is_root(actual) {

@@ -260,14 +260,8 @@ impl Process {
         let mut action = self.action(event, caller);
         self.thread_name = printable(until_nul(&exec.thread_name)).into();
         let mut thread = Thread { tid: self.pid, name: self.thread_name.clone(), ..self.threads[caller].clone() };
+        let actual = thread.credentials.after_exec(exec);
         thread.credentials = Arc::new(thread.credentials.after_plain_exec());
-
-        let mut actual = Credentials::clone(&thread.credentials);
-        match &exec.state {
-            Some(state) => actual.observe(state),
-            None if exec.is_plain || actual.no_new_privs => {}
-            None => actual.forget_what_exec_changes(),
-        }
         if !self.has_gap {
             self.drops.note_exec(event.end(), &thread, &actual);
         }

@@ -79,8 +79,8 @@ pub struct Signs {
 }
 
 impl Signs {
-    pub(super) fn note(&mut self, call: &Call) {
-        match call.op() {
+    pub(super) fn note(&mut self, call: &Call, op: Op) {
+        match op {
             Op::KeepCaps(true) => (self.keeps_capabilities, self.has_begun) = (true, true),
             Op::KeepCaps(false) => self.has_undone_keepcaps = true,
             Op::DropBounding(_) => {

@@ -7,7 +7,7 @@ use crate::event::stored::{self, event::Kind as Stored};
 use crate::event::{Event, Header, Kind};
 use crate::timeline::{Key, Process};
 use flate2::{Compress, Compression, FlushCompress};
-use prost::Message;
+use prost::encoding::{WireType, bytes, encode_key, encode_varint, message, uint32, uint64};
 use rustc_hash::FxHashSet;
 use std::hash::{BuildHasher, RandomState};
 
@@ -28,6 +28,8 @@ pub struct Writer {
     /// The tracks of live processes that have been declared.
     declared: FxHashSet<u64>,
     batch: Vec<u8>,
+    /// Used again for each raw event.
+    stored: Vec<u8>,
     compressor: Compress,
     output: Vec<u8>,
     events: u64,
@@ -48,6 +50,7 @@ impl Writer {
             first_uuid: (random >> 40 | 1 << 24) << 36,
             declared: FxHashSet::default(),
             batch: Vec::new(),
+            stored: Vec::new(),
             compressor: Compress::new(Compression::fast(), true),
             output: MAGIC.to_vec(),
             events: 0,
@@ -66,12 +69,12 @@ impl Writer {
         let track = process.map_or(MAGIC_TRACK, |process| self.process_track(process, RAW_TRACK, "syscalls"));
         // The prefix keeps these apart from steps of the same name.
         let name = match &event.kind {
-            Kind::Call(call) => ["sys_", call.syscall.name].concat(),
-            Kind::Fork { .. } => "task_made".into(),
-            Kind::Start(_) => "task_ran".into(),
-            Kind::Exec(_) => "task_exec".into(),
-            Kind::Exit(_) => "task_exit".into(),
-            _ => event.to_string(),
+            Kind::Call(call) => ["sys_", call.syscall.name],
+            Kind::Fork { .. } => ["task_", "made"],
+            Kind::Start(_) => ["task_", "ran"],
+            Kind::Exec(_) => ["task_", "exec"],
+            Kind::Exit(_) => ["task_", "exit"],
+            _ => ["", &event.to_string()],
         };
         self.raw(event.time, track, name, &convert::to_stored(event));
         self.events += 1;
@@ -106,17 +109,29 @@ impl Writer {
     }
 
     fn frame(&mut self, time: u64, name: &str, kind: Stored) {
-        self.raw(time, MAGIC_TRACK, name.into(), &stored::Event { kind: Some(kind), ..Default::default() });
+        self.raw(time, MAGIC_TRACK, ["", name], &stored::Event { kind: Some(kind), ..Default::default() });
         self.close_batch();
     }
 
-    fn raw(&mut self, time: u64, track: u64, name: String, event: &stored::Event) {
-        self.track_event(
-            time,
-            track,
-            Type::Instant,
-            TrackEvent { name: Some(name), zygotrace: Some(event.encode_to_vec()), ..Default::default() },
-        );
+    /// Writes the `TracePacket` of an instant field by field. Building one for each event would take a fifth of the recorder's time.
+    fn raw(&mut self, time: u64, track: u64, name: [&str; 2], event: &stored::Event) {
+        let inner = &mut self.stored;
+        inner.clear();
+        uint32::encode(9, &(Type::Instant as u32), inner);
+        uint64::encode(11, &track, inner);
+        encode_key(23, WireType::LengthDelimited, inner);
+        encode_varint((name[0].len() + name[1].len()) as u64, inner);
+        name.iter().for_each(|part| inner.extend_from_slice(part.as_bytes()));
+        message::encode(4950, event, inner);
+
+        let length =
+            uint64::encoded_len(8, &time) + uint32::encoded_len(10, &self.sequence) + bytes::encoded_len(11, inner);
+        encode_key(1, WireType::LengthDelimited, &mut self.batch);
+        encode_varint(length as u64, &mut self.batch);
+        uint64::encode(8, &time, &mut self.batch);
+        uint32::encode(10, &self.sequence, &mut self.batch);
+        bytes::encode(11, inner, &mut self.batch);
+        self.close_full_batch();
     }
 
     pub(super) fn uuid(&self, key: Key, offset: u64) -> u64 {
@@ -162,7 +177,11 @@ impl Writer {
 
     pub(super) fn packet(&mut self, mut packet: TracePacket) {
         packet.trusted_packet_sequence_id = Some(self.sequence);
-        prost::encoding::message::encode(1, &packet, &mut self.batch);
+        message::encode(1, &packet, &mut self.batch);
+        self.close_full_batch();
+    }
+
+    fn close_full_batch(&mut self) {
         if self.batch.len() >= BATCH_SIZE {
             self.close_batch();
         }
@@ -184,6 +203,6 @@ impl Writer {
             compressed_packets: Some(compressed),
             ..Default::default()
         };
-        prost::encoding::message::encode(1, &packet, &mut self.output);
+        message::encode(1, &packet, &mut self.output);
     }
 }

@@ -13,6 +13,7 @@ use aya::programs::RawTracePoint;
 use aya::{Ebpf, EbpfLoader};
 use buffers::Reader;
 use bytemuck::Zeroable;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::MetadataExt;
 use zygotrace_common::probe::{NAMESPACE_DEPTH, Offsets, Process, Route, Settings};
 use zygotrace_common::syscall::{self, Abi, NUMBER_LIMIT, Sys};
@@ -66,8 +67,6 @@ pub struct Probes {
     lost: Array<MapData, u64>,
     translator: Translator,
     snapshots: Vec<Event>,
-    /// The command that we launched, until its exec.
-    launched: Option<u32>,
     has_backlog: bool,
 }
 
@@ -113,7 +112,19 @@ fn program<'a>(programs: &'a mut Ebpf, name: &str) -> Result<&'a mut RawTracePoi
     Ok(programs.program_mut(name).with_context(|| format!("the probes have no program {name}"))?.try_into()?)
 }
 
-fn routes(ignored_mark: u8) -> impl Iterator<Item = Route> {
+/// Loads the fastest program for `tracepoint` that this kernel can run, and returns its name.
+fn load_probe(programs: &mut Ebpf, tracepoint: &str) -> Result<String> {
+    let mut load = |name: String| anyhow::Ok(program(programs, &name)?.load().map(|()| name)?);
+    load(format!("{tracepoint}_{}", std::env::consts::ARCH))
+        .or_else(|_| load(tracepoint.into()))
+        .inspect(|name| tracing::debug!("loaded the probe {name}"))
+        .with_context(|| format!("the kernel refuses the {tracepoint} probe"))
+}
+
+fn routes(generation: u8) -> impl Iterator<Item = Route> {
+    // An old mark must never pass for a new one, so the last value is written and not believed.
+    let (ignored_mark, trusted_mark) =
+        if generation < 0x7f { (0x80 | generation, 0x80 | generation) } else { (0x80, 0xff) };
     let native = if cfg!(target_arch = "aarch64") { Abi::Arm64 } else { Abi::X86_64 };
     (0..NUMBER_LIMIT as u64).map(move |number| {
         let [native, compat] =
@@ -124,6 +135,7 @@ fn routes(ignored_mark: u8) -> impl Iterator<Item = Route> {
             native: native as u8,
             compat: compat as u8,
             ignored_mark,
+            trusted_mark,
             wakes_native,
             wakes_compat: (native.changes_credentials() || compat.outlasts_start()).into(),
         }
@@ -166,11 +178,8 @@ impl Probes {
     fn try_load(buffers: Buffers, limits: Limits, discovers_zygotes: bool) -> Result<Self> {
         let settings = settings(buffers, discovers_zygotes)?;
         let mut programs = load_object(buffers, limits)?;
-        for name in TRACEPOINTS {
-            program(&mut programs, name)?
-                .load()
-                .map_err(|error| anyhow!(error).context(format!("the kernel refuses the {name} probe")))?;
-        }
+        let names =
+            TRACEPOINTS.iter().map(|tracepoint| load_probe(&mut programs, tracepoint)).collect::<Result<Vec<_>>>()?;
         let mut map = |name: &str| -> Result<Map> {
             programs.take_map(name).with_context(|| format!("the probes have no map {name}"))
         };
@@ -187,15 +196,14 @@ impl Probes {
             lost: map("LOST")?.try_into()?,
             translator: Translator::default(),
             snapshots: Vec::new(),
-            launched: None,
             has_backlog: false,
             programs: None,
         };
         probes.look_again()?;
-        for name in TRACEPOINTS {
+        for (name, tracepoint) in names.iter().zip(TRACEPOINTS) {
             program(&mut programs, name)?
-                .attach(name)
-                .with_context(|| format!("the kernel refuses to attach to {name}"))?;
+                .attach(tracepoint)
+                .with_context(|| format!("the kernel refuses to attach to {tracepoint}"))?;
         }
         probes.programs = Some(programs);
         if settings.pid_namespace != 0 {
@@ -225,32 +233,31 @@ impl Probes {
 
     /// Makes the probes forget which threads are not watched.
     fn look_again(&mut self) -> Result<()> {
-        self.generation = self.generation.wrapping_add(1);
-        Ok(routes(self.generation | 0x80)
-            .zip(0..)
-            .try_for_each(|(route, number)| self.routes.set(number, Plain(route), 0))?)
+        self.generation = self.generation.saturating_add(1);
+        Ok(routes(self.generation).zip(0..).try_for_each(|(route, number)| self.routes.set(number, Plain(route), 0))?)
     }
+}
 
-    /// Adds what only /proc knows about the execs among `events[from..]`.
-    fn complete_execs(&mut self, events: &mut Vec<Event>, from: usize) {
-        let mut found = Vec::new();
-        for (index, event) in events.iter_mut().enumerate().skip(from) {
-            let (time, pid) = (event.time, event.pid);
-            let Kind::Exec(exec) = &mut event.kind else { continue };
-            let is_launch = self.launched.take_if(|launched| *launched == pid).is_some();
-            exec.is_plain = exec.state.is_none()
-                && (is_launch && snapshot::is_plain_command(&exec.program)
-                    || snapshot::runs_plain_file(pid, &exec.thread_name));
-            // The probes found this zygote by themselves. One that has crashed already has no more to show.
-            if exec.old_tid == 0 {
-                found.push((
-                    index,
-                    Event { time, ..snapshot::event(pid, snapshot::take(pid, false).unwrap_or_default()) },
-                ));
-            }
+/// Puts a snapshot before the exec of each zygote among `events[from..]` that the probes found by themselves.
+fn add_discovered(events: &mut Vec<Event>, from: usize) {
+    for index in (from..events.len()).rev() {
+        let Event { time, pid, kind: Kind::Exec(ref exec), .. } = events[index] else { continue };
+        if exec.old_tid == 0 {
+            // One that has crashed already has no more to show.
+            events
+                .insert(index, Event { time, ..snapshot::event(pid, snapshot::take(pid, false).unwrap_or_default()) });
         }
-        found.into_iter().rev().for_each(|(index, snapshot)| events.insert(index, snapshot));
     }
+}
+
+/// How often the kernel left out a probe because it was running on that CPU already, as can happen where probes are
+/// preempted. Nothing rests on the probe for a signal's sending, which an interrupt can enter twice on any kernel.
+fn skipped_runs(programs: &Ebpf) -> u64 {
+    let skipped = |program: &aya::programs::Program| {
+        let info = super::host::read_small(format!("/proc/self/fdinfo/{}", program.fd().ok()?.as_fd().as_raw_fd()))?;
+        info.lines().find_map(|line| line.strip_prefix("recursion_misses:"))?.trim().parse::<u64>().ok()
+    };
+    programs.programs().filter(|(name, _)| *name != "signal_generate").filter_map(|(_, program)| skipped(program)).sum()
 }
 
 impl Source for Probes {
@@ -268,7 +275,6 @@ impl Source for Probes {
         // Taken again now that nothing can be missed. If the process is gone, its pid must not stay watched.
         let snapshot = snapshot::take(pid, is_launched).inspect_err(|_| drop(self.processes.remove(&pid.into())))?;
         self.snapshots.push(snapshot::event(pid, snapshot));
-        self.launched = self.launched.or(is_launched.then_some(pid));
         Ok(())
     }
 
@@ -276,7 +282,7 @@ impl Source for Probes {
         events.append(&mut self.snapshots);
         let from = events.len();
         self.has_backlog = self.reader.drain(&mut self.translator, events);
-        self.complete_execs(events, from);
+        add_discovered(events, from);
         Ok(())
     }
 
@@ -293,7 +299,7 @@ impl Source for Probes {
     }
 
     fn lost(&mut self) -> u64 {
-        self.lost.get(&0, 0).unwrap_or(u64::MAX)
+        self.lost.get(&0, 0).unwrap_or(u64::MAX).saturating_add(self.programs.as_ref().map_or(0, skipped_runs))
     }
 
     fn stop(&mut self, events: &mut Vec<Event>) -> Result<Ending> {

@@ -4,7 +4,7 @@ mod tracee;
 mod tree;
 
 use super::Source;
-use crate::event::Event;
+use crate::event::{Event, names::CAP_SYS_PTRACE};
 use crate::trace::Ending;
 use anyhow::{Context, Result, anyhow};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
@@ -12,6 +12,7 @@ use std::os::unix::thread::JoinHandleExt;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, TryRecvError};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::{thread, time::Duration};
+use tracee::Report;
 use tree::Tree;
 
 /// Interrupts the thread's wait, so that it looks at its orders and its timers.
@@ -38,7 +39,14 @@ impl Tracer {
         extern "C" fn ignore(_: libc::c_int) {}
         // SAFETY: the handler does nothing.
         unsafe { sigaction(WAKE, &SigAction::new(SigHandler::Handler(ignore), SaFlags::empty(), SigSet::empty())) }?;
-        let tree = Arc::new(Mutex::new(Tree::new()));
+        let is_privileged =
+            super::snapshot::status(std::process::id()).is_some_and(|own| own.capeff & CAP_SYS_PTRACE != 0);
+        if !is_privileged {
+            tracing::warn!(
+                "without CAP_SYS_PTRACE, a traced process gains nothing from a setuid file, and its arguments are hidden once it changes its uid; start the container with that capability"
+            );
+        }
+        let tree = Arc::new(Mutex::new(Tree::new(is_privileged)));
         let (orders, received) = mpsc::channel();
         let shared = tree.clone();
         let thread = thread::Builder::new()
@@ -65,16 +73,31 @@ fn run(tree: &Mutex<Tree>, orders: &Receiver<Order>) {
             Err(TryRecvError::Disconnected) => return,
             Err(TryRecvError::Empty) => {}
         }
-        let first = tracee::wait(0);
-        // wait always looks at the same tasks first. Taking all that have stopped now and then keeps busy ones from starving the rest.
-        let is_sweep = round % 32 == 0 || first.is_none();
-        let others: Vec<_> = std::iter::from_fn(|| is_sweep.then(|| tracee::wait(libc::WNOHANG)).flatten()).collect();
+        let first = Report::peek(0);
         let mut tree = lock(tree);
-        first.into_iter().chain(others).for_each(|(tid, status)| tree.handle(tid, status));
-        if is_sweep {
-            tree.tick();
+        // wait always looks at the same tasks first. Taking all that have stopped now and then keeps busy ones from starving the rest.
+        if round % 32 == 0 || first.is_none() {
+            sweep(&mut tree);
+        } else if let Some(report) = first {
+            // Resuming a task clears its report, which saves a call at every syscall.
+            let is_cleared = tree.knows(report.tid) && (report.is_syscall() || report.signal() != 0);
+            if is_cleared { Some(report) } else { report.take() }.into_iter().for_each(|report| tree.handle(report));
         }
     }
+}
+
+/// Serves every task that has stopped.
+fn sweep(tree: &mut Tree) {
+    let mut taken = Vec::new();
+    while let Some(report) = Report::peek(libc::WNOHANG) {
+        if report.signal() != 0 && tree.knows(report.tid) {
+            tree.handle(report);
+        } else {
+            taken.extend(report.take());
+        }
+    }
+    taken.into_iter().for_each(|report| tree.handle(report));
+    tree.tick();
 }
 
 impl Source for Tracer {

@@ -8,7 +8,7 @@ use nix::unistd::Pid;
 use std::io::IoSliceMut;
 use zygotrace_common::constants::SIGSYS;
 use zygotrace_common::memory::Memory;
-use zygotrace_common::syscall::Abi;
+use zygotrace_common::syscall::{Abi, X32_BIT};
 
 #[derive(Clone, Copy)]
 pub struct Tracee(pub u32);
@@ -23,12 +23,57 @@ pub struct Registers {
     pub may_be_entry: bool,
 }
 
-/// The next task to report, and its raw status. nix's wrapper fails on real-time signals.
-pub fn wait(flags: i32) -> Option<(u32, i32)> {
-    let mut status = 0;
-    // SAFETY: the pointer is to a local.
-    let tid = unsafe { libc::waitpid(-1, &mut status, flags | libc::__WALL | libc::__WNOTHREAD) };
-    (tid > 0).then_some((tid as u32, status))
+/// What a task reports, as a raw wait status.
+#[derive(Clone, Copy)]
+pub struct Report {
+    pub tid: u32,
+    pub status: i32,
+}
+
+const SYSCALL_STOP: i32 = libc::SIGTRAP | 0x80;
+
+impl Report {
+    /// The next report, which stays where it is. nix's wrappers fail on real-time signals.
+    ///
+    /// Taking the report of a signal takes the signal too, which would then be lost if we died before passing it on.
+    pub fn peek(flags: i32) -> Option<Self> {
+        let flags = flags | libc::WEXITED | libc::WNOWAIT | libc::__WALL | libc::__WNOTHREAD;
+        // SAFETY: siginfo is plain data, and waitid fills in the two fields that are read.
+        let (tid, code, value) = unsafe {
+            let mut info: libc::siginfo_t = std::mem::zeroed();
+            libc::waitid(libc::P_ALL, 0, &mut info, flags);
+            (info.si_pid() as u32, info.si_code, info.si_status())
+        };
+        let status = match code {
+            libc::CLD_EXITED => value << 8,
+            libc::CLD_KILLED => value,
+            libc::CLD_DUMPED => value | 0x80,
+            _ => value << 8 | 0x7f,
+        };
+        (tid != 0).then_some(Self { tid, status })
+    }
+
+    /// The signal that the task stopped to receive, or 0.
+    pub fn signal(self) -> i32 {
+        let is_delivery = libc::WIFSTOPPED(self.status) && self.event() == 0 && !self.is_syscall();
+        if is_delivery { libc::WSTOPSIG(self.status) } else { 0 }
+    }
+
+    pub fn event(self) -> i32 {
+        self.status >> 16
+    }
+
+    pub fn is_syscall(self) -> bool {
+        self.status >> 8 == SYSCALL_STOP && libc::WIFSTOPPED(self.status)
+    }
+
+    /// Takes the report, so that it does not come again. SIGKILL may have replaced it by now.
+    pub fn take(self) -> Option<Self> {
+        let mut status = 0;
+        // SAFETY: the pointer is to a local.
+        let tid = unsafe { libc::waitpid(self.tid as i32, &mut status, libc::__WALL | libc::WNOHANG) };
+        (tid > 0).then_some(Self { status, ..self })
+    }
 }
 
 impl Tracee {
@@ -124,7 +169,7 @@ impl Tracee {
                         sp,
                     )
                 } else {
-                    x86(Abi::X86_64, number & 0xffff_ffff, [di, si, dx, r10, r8, r9], ax as i64, sp)
+                    x86(Abi::X86_64, (number as u32 & !X32_BIT).into(), [di, si, dx, r10, r8, r9], ax as i64, sp)
                 }
             }
             _ => Registers {

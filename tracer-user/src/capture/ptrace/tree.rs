@@ -1,9 +1,9 @@
 //! The traced tasks, and what each of their stops means.
 
-use super::tracee::Tracee;
+use super::tracee::{Report, Tracee};
 use crate::capture::driver::{Caller, Driver, Entered};
 use crate::capture::{now, snapshot};
-use crate::event::{Call, Event, Exec, Exit, IdForm, IdKind, Kind, Op, Start};
+use crate::event::{Call, Event, Exec, Exit, IdForm, IdKind, Kind, Op, Start, State};
 use anyhow::{Result, bail};
 use nix::errno::Errno;
 use rustc_hash::FxHashMap;
@@ -14,7 +14,6 @@ use zygotrace_common::policy::Watch;
 use zygotrace_common::syscall::Sys;
 use zygotrace_common::{exec, record::SLOT};
 
-const SYSCALL_STOP: i32 = libc::SIGTRAP | 0x80;
 /// How long a new task is held for its parent's fork event. If the parent is killed, that never comes.
 const ORPHAN_NS: u64 = 1_000_000_000;
 
@@ -42,8 +41,10 @@ struct Process {
 pub struct Tree {
     tasks: FxHashMap<u32, Task>,
     processes: FxHashMap<u32, Process>,
-    /// Tasks that reported before their parent did, with the status and its time.
-    early: FxHashMap<u32, (i32, u64)>,
+    /// Tasks that reported before their parent did, and when.
+    early: FxHashMap<u32, (Report, u64)>,
+    /// We have CAP_SYS_PTRACE.
+    is_privileged: bool,
     driver: Driver,
     launched: Option<u32>,
     pub launched_status: Option<i32>,
@@ -52,13 +53,27 @@ pub struct Tree {
 }
 
 impl Tree {
-    pub fn new() -> Self {
+    pub fn new(is_privileged: bool) -> Self {
         let (tasks, processes, early, events) = Default::default();
-        Self { tasks, processes, early, driver: Driver::new(), launched: None, launched_status: None, events, lost: 0 }
+        Self {
+            tasks,
+            processes,
+            early,
+            is_privileged,
+            driver: Driver::new(),
+            launched: None,
+            launched_status: None,
+            events,
+            lost: 0,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
         self.tasks.is_empty() && self.early.is_empty()
+    }
+
+    pub fn knows(&self, tid: u32) -> bool {
+        self.tasks.contains_key(&tid)
     }
 
     pub fn pids(&self) -> Vec<u32> {
@@ -133,9 +148,9 @@ impl Tree {
         }
     }
 
-    pub fn handle(&mut self, tid: u32, status: i32) {
-        let (tracee, now) = (Tracee(tid), now());
-        let (signal, event) = (libc::WSTOPSIG(status), status >> 16);
+    pub fn handle(&mut self, report: Report) {
+        let Report { tid, status } = report;
+        let (tracee, event, to_deliver, now) = (Tracee(tid), report.event(), report.signal(), now());
         if !libc::WIFSTOPPED(status) && Some(tid) == self.launched {
             self.launched_status = self.launched_status.or(Some(status));
         }
@@ -143,11 +158,10 @@ impl Tree {
             self.take_leaders_place(tracee);
         }
         let Some(task) = self.tasks.get_mut(&tid) else {
-            self.early.insert(tid, (status, now));
+            self.early.insert(tid, (report, now));
             return;
         };
         let caller = Caller { pid: task.pid, tid };
-        let to_deliver = if event == 0 && signal != SYSCALL_STOP { signal } else { 0 };
         if self.processes.get(&caller.pid).is_none_or(|process| process.is_released) {
             // A task that it has just made is ours too, and must be let go in its turn.
             if let Some(child) =
@@ -161,13 +175,13 @@ impl Tree {
         self.events.extend(task.start.take().map(|start| caller.event(now, Kind::Start(start))));
         match event {
             _ if !libc::WIFSTOPPED(status) => return self.exit(caller, status, now),
-            0 if signal == SYSCALL_STOP => self.syscall(caller, now),
-            0 if is_crash_signal(signal as u32) => {
+            0 if report.is_syscall() => self.syscall(caller, now),
+            0 if is_crash_signal(to_deliver as u32) => {
                 self.events.extend(tracee.signal().map(|signal| caller.event(now, Kind::Signal(signal))))
             }
             libc::PTRACE_EVENT_FORK | libc::PTRACE_EVENT_VFORK | libc::PTRACE_EVENT_CLONE => self.fork(caller, now),
             libc::PTRACE_EVENT_EXEC => self.exec(caller, now),
-            libc::PTRACE_EVENT_STOP if signal != libc::SIGTRAP => return tracee.listen(),
+            libc::PTRACE_EVENT_STOP if libc::WSTOPSIG(status) != libc::SIGTRAP => return tracee.listen(),
             _ => {}
         }
         tracee.resume(to_deliver);
@@ -242,8 +256,8 @@ impl Tree {
 
     fn adopt(&mut self, tid: u32, task: Task) {
         self.tasks.insert(tid, task);
-        if let Some((status, _)) = self.early.remove(&tid) {
-            self.handle(tid, status);
+        if let Some((report, _)) = self.early.remove(&tid) {
+            self.handle(report);
         }
     }
 
@@ -271,7 +285,12 @@ impl Tree {
         let length = tracee.read_string(address, &mut program).unwrap_or(0);
         program.truncate(length);
         process.watch.exec(flags);
-        let (old_tid, state) = (tracee.event_message().unwrap_or(caller.tid), snapshot::state(caller.tid));
+        // Under a tracer that lacks the capability the kernel ignores a file's privileges, so the state is not the real one.
+        let is_real = |state: &State| self.is_privileged || state.uids.iter().all(|&uid| uid == 0);
+        let state = snapshot::state(caller.tid)
+            .filter(is_real)
+            .map(|state| State { context: snapshot::context(caller.tid), ..state });
+        let old_tid = tracee.event_message().unwrap_or(caller.tid);
         let exec = Exec { duration: now - began, old_tid, program, thread_name, flags, state, is_plain: false };
         self.events.push(caller.event(began, Kind::Exec(Box::new(exec))));
     }

@@ -1,11 +1,13 @@
 //! What an app must not keep of the zygote: its descriptors, and its handling of SIGCHLD.
 
 use crate::check::case::Case;
-use crate::check::finding::Finding;
+use crate::check::finding::{Absence, Finding};
 use crate::check::rule::Rule;
+use crate::check::sequence::is_observable;
 use crate::event::Kind;
 use crate::text;
 use crate::timeline::{Action, FileKind, Files, Role, Step};
+use zygotrace_common::syscall::Sys;
 
 pub fn check_files(case: &mut Case, actions: &[Action]) {
     let process = case.process;
@@ -27,10 +29,9 @@ pub fn check_files(case: &mut Case, actions: &[Action]) {
     // Android 4.4, and system_server on 5 and 6, close the sockets late. Without binder, late cannot be told from never.
     let closes_late = case.profile.place(Step::FdDetach).is_none()
         || case.role == Role::SystemServer && case.profile.place(Step::FdReopen).is_none();
-    let can_see_closes = case.header.observes(&[zygotrace_common::syscall::Sys::Close])
-        && crate::check::sequence::is_observable(case.header, Step::FdDetach);
+    let can_see_closes = case.header.observes(&[Sys::Close]) && is_observable(case.header, Step::FdDetach);
     if moment.is_none() && (closes_late || !process.has_all_actions())
-        || !can_see_closes && case.header.log.as_ref().is_some_and(|log| !log.doubts.is_empty())
+        || !can_see_closes && !case.header.is_unfiltered()
     {
         return;
     }
@@ -66,13 +67,13 @@ pub fn check_files(case: &mut Case, actions: &[Action]) {
 }
 
 pub fn check_sigchld(case: &mut Case, actions: &[Action]) {
-    let is_missing = case.absent(crate::check::finding::Absence::Missing).any(|step| step == Step::SigchldReset);
+    let is_missing = case.absent(Absence::Missing).any(|step| step == Step::SigchldReset);
     let own = || actions.iter().filter(|action| action.on_main_thread);
     // libc blocks every signal for a moment around a new thread, so only a block that never lifts counts.
     let after_drop = case.call_of(Step::Setuid).map_or(0, |action| action.event.time);
     let is_blocked = case.has(Step::Threads)
         && own().filter(|action| action.event.time >= after_drop).all(|action| action.sigchld.is_blocked);
-    let can_see_masks = case.header.observes(&[zygotrace_common::syscall::Sys::Sigprocmask]);
+    let can_see_masks = case.header.observes(&[Sys::Sigprocmask]);
     let (message, seen) = match () {
         () if is_missing && !case.is_explained(Step::Setuid) => {
             ("sigchld-reset never ran", "no call sets SIGCHLD to SIG_DFL")

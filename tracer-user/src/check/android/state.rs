@@ -250,11 +250,9 @@ fn check_regain(case: &mut Case, end: &Final) {
         };
         let gained =
             after.permitted().zip(before.permitted()).map_or(0, |(after, before)| after & !before & !(awake | dormant));
-        let has_new_groups = after
-            .groups
-            .as_deref()
-            .zip(before.groups.as_deref())
-            .is_some_and(|(after, before)| after.iter().any(|group| !before.contains(group)));
+        let has_new_groups = after.groups.as_deref().zip(before.groups.as_deref()).is_some_and(|(after, before)| {
+            after != before && after.iter().any(|group| before.binary_search(group).is_err())
+        });
         let has_new_ids = is_new(before.uid.all(), after.uid.all(), end.credentials.uid.real)
             || is_new(before.gid.all(), after.gid.all(), end.credentials.gid.real);
         // A new user namespace gives a full set that is worth nothing outside it.
@@ -279,6 +277,10 @@ fn check_regain(case: &mut Case, end: &Final) {
             )
             .showing([action]),
         );
+    }
+    let is_unread = |action: &Action| !action.after.uid.is_known() || action.after.capabilities.is_none();
+    if case.process.actions[end.index..].iter().any(|action| !action.after.in_user_namespace() && is_unread(action)) {
+        case.judgement.doubt("the trace does not show the credentials that it had later on");
     }
 }
 

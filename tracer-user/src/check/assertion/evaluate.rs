@@ -53,8 +53,7 @@ impl Assertion {
                 .filter(|process| process.role != Role::Zygote)
                 .collect(),
         };
-        let is_whole =
-            outcome.ending == Default::default() && outcome.header.log.as_ref().is_none_or(|log| log.doubts.is_empty());
+        let is_whole = outcome.ending == Default::default() && outcome.header.is_unfiltered();
         let mut answers = Answers::default();
         let (found, range) = (selected.len() as u32, self.count.unwrap_or(Range { min: 1, max: u32::MAX }));
         // Only `max = 0` says that nothing is meant to be found.
@@ -104,7 +103,7 @@ impl Assertion {
         let mut expect = |holds: Option<bool>, problem: &dyn Fn() -> String| {
             answers.add(holds.filter(|_| is_sure), || format!("{} ({}) {}", process.name, process.pids(), problem()))
         };
-        let sees = |step| is_observable(header, step) || header.log.as_ref().is_some_and(|log| log.doubts.is_empty());
+        let sees = |step| is_observable(header, step) || header.is_unfiltered();
         for (kind, range, ids, step) in
             [("uid", self.uid, credentials.uid, Step::Setuid), ("gid", self.gid, credentials.gid, Step::Setgid)]
         {
