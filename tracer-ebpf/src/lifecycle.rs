@@ -1,8 +1,9 @@
 //! Forks, execs, signals and exits.
 
 use crate::kernel;
-use crate::maps::{self, PROCESSES, TASKS};
-use crate::tasks::{self, Current, mark};
+use crate::maps::{self, BLANK, PROCESSES, TASKS, WATCH_SLOTS};
+use crate::slots::Place;
+use crate::tasks::{Current, Task, mark};
 use aya_ebpf::helpers::bpf_get_current_pid_tgid;
 use aya_ebpf::programs::RawTracePointContext;
 use zygotrace_common::constants::{CLONE_THREAD, SIGKILL, SIGSYS, is_crash_signal, is_fatal_by_default};
@@ -11,7 +12,7 @@ use zygotrace_common::record::kind;
 /// Watches the child before it can run, so that its first call is never missed.
 #[inline(always)]
 pub fn fork(context: &RawTracePointContext) -> Option<()> {
-    let mut parent = Current::meet(maps::settings()?)?;
+    let mut parent = Current::of(Task::meet(maps::settings()?)?)?;
     let state = maps::mark(bpf_get_current_pid_tgid() as u32)?;
     // A call that began before the probes were attached has no known flags.
     let flags = if *state & (mark::IGNORED | mark::IN_CALL) == mark::IN_CALL {
@@ -21,20 +22,12 @@ pub fn fork(context: &RawTracePointContext) -> Option<()> {
     };
     let (child, now): (u64, u64) = (context.arg(1), kernel::now());
     if flags & CLONE_THREAD != 0 {
-        tasks::add(child, parent.task.process, parent.process, parent.task.tid, now);
+        Task::new(parent.task.process, parent.task.watch_place, parent.task.tid, now)
+            .add(child, parent.task.process()?);
     } else {
-        parent.process.watch.fork();
-        // A process outlives its first task if another thread execs, so the address alone could come again.
-        let key = child.rotate_left(20) ^ now | 1 << 63;
-        #[expect(clippy::needless_borrows_for_generic_args, reason = "by value, it would be copied to the stack")]
-        if PROCESSES.insert(key, &*parent.process, 0).is_err() {
+        parent.watch.fork();
+        if add_process(&parent, child, now).is_none() {
             maps::count_loss();
-        } else if let Some(process) = maps::value(PROCESSES.get_ptr_mut(key)) {
-            (process.threads, process.pid, process.has_lost_leader) = (0, 0, 0);
-            process.watch.become_child();
-            if !tasks::add(child, key, process, parent.task.tid, now) {
-                let _ = PROCESSES.remove(key);
-            }
         }
     }
     let record = maps::scratch(2)?;
@@ -42,6 +35,23 @@ pub fn fork(context: &RawTracePointContext) -> Option<()> {
     record.head.args[0] = flags;
     parent.send(context, record);
     None
+}
+
+#[inline(always)]
+fn add_process(parent: &Current, child: u64, now: u64) -> Option<()> {
+    // A process outlives its first task if another thread execs, so the address alone could come again.
+    let key = child.rotate_left(20) ^ now | 1 << 63;
+    PROCESSES.insert(key, BLANK.get(0)?, 0).ok()?;
+    let process = maps::value(PROCESSES.get_ptr_mut(key))?;
+    let place = Place::for_number((now >> 6) as u32);
+    let (watch, place) = place.claim(&WATCH_SLOTS).map_or((&mut process.watch, Place::NONE), |watch| (watch, place));
+    *watch = *parent.watch;
+    watch.become_child();
+    if !Task::new(key, place, parent.task.tid, now).add(child, process) {
+        let _ = PROCESSES.remove(key);
+        place.release(&WATCH_SLOTS);
+    }
+    Some(())
 }
 
 /// Leaves the work to the syscall's exit, where the new stack can be found.
@@ -58,7 +68,7 @@ pub fn exec(context: &RawTracePointContext) -> Option<()> {
 pub fn exit(context: &RawTracePointContext) -> Option<()> {
     let before = core::mem::take(maps::mark(bpf_get_current_pid_tgid() as u32)?);
     let settings = maps::settings()?;
-    let mut current = Current::meet(settings)?;
+    let mut current = Current::of(Task::meet(settings)?)?;
     let record = maps::scratch(3)?;
     current.announce(context, record);
     if before & (mark::IGNORED | mark::IN_CALL) == mark::IN_CALL {
@@ -75,7 +85,7 @@ pub fn exit(context: &RawTracePointContext) -> Option<()> {
         };
         current.send(context, record);
     }
-    current.remove();
+    current.task.remove();
     None
 }
 
@@ -84,7 +94,7 @@ pub fn signal_sent(context: &RawTracePointContext) -> Option<()> {
     const DELIVERED: u32 = 0;
     let signal = context.arg::<u64>(0) as u32;
     if is_fatal_by_default(signal) && context.arg::<u64>(4) as u32 == DELIVERED {
-        maps::value(TASKS.get_ptr_mut(context.arg::<u64>(2)))?.last_sent = signal;
+        Task::at(context.arg(2))?.last_sent = signal;
     }
     None
 }
@@ -97,7 +107,7 @@ pub fn signal_arrived(context: &RawTracePointContext) -> Option<()> {
     if !is_fatal_by_default(signal) {
         return None;
     }
-    let mut current = Current::meet(maps::settings()?)?;
+    let mut current = Current::of(Task::meet(maps::settings()?)?)?;
     let last_sent = core::mem::take(&mut current.task.last_sent);
     if signal == SIGKILL {
         current.task.fatal_signal = if last_sent == 0 { SIGKILL } else { last_sent };

@@ -9,6 +9,7 @@ mod kernel;
 mod lifecycle;
 mod maps;
 mod registers;
+mod slots;
 mod syscalls;
 mod tasks;
 

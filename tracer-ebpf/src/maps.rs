@@ -1,11 +1,13 @@
 //! The maps, and the way out to user space.
 
 use crate::kernel::{self, UserMemory};
+use crate::slots::{self, Slot};
 use crate::tasks::Task;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray};
 use aya_ebpf::programs::RawTracePointContext;
 use zygotrace_common::memory::Memory;
+use zygotrace_common::policy::Watch;
 use zygotrace_common::probe::{Process, Route, Settings};
 use zygotrace_common::record::Record;
 use zygotrace_common::syscall::NUMBER_LIMIT;
@@ -26,6 +28,12 @@ static MARKS: Array<[u8; TIDS_PER_ENTRY as usize]> = Array::with_max_entries(TID
 pub static TASKS: HashMap<u64, Task> = HashMap::with_max_entries(1, 0);
 #[map]
 pub static PROCESSES: HashMap<u64, Process> = HashMap::with_max_entries(1, 0);
+#[map]
+pub static TASK_SLOTS: Array<Slot<Task>> = Array::with_max_entries(slots::COUNT, 0);
+
+#[map]
+pub static WATCH_SLOTS: Array<Slot<Watch>> = Array::with_max_entries(slots::COUNT, 0);
+
 /// Zeros to copy from: a process is too large for the stack.
 #[map]
 pub static BLANK: Array<Process> = Array::with_max_entries(1, 0);

@@ -19,18 +19,19 @@ use zygotrace_common::syscall::{Sys, X32_BIT};
 pub fn enter<A: Arguments>(context: &RawTracePointContext) -> Option<()> {
     let route =
         maps::route(context.arg::<u64>(1) as u32 & !X32_BIT).filter(|route| route.native | route.compat != 0)?;
-    let state = maps::mark(bpf_get_current_pid_tgid() as u32).filter(|state| **state != route.trusted_mark)?;
-    enter_slowly::<A>(context, route, state)
+    let tid = bpf_get_current_pid_tgid() as u32;
+    let state = maps::mark(tid).filter(|state| **state != route.trusted_mark)?;
+    enter_slowly::<A>(context, route, tid, state)
 }
 
 #[inline(never)]
-fn enter_slowly<A: Arguments>(context: &RawTracePointContext, route: &Route, state: &mut u8) -> Option<()> {
+fn enter_slowly<A: Arguments>(context: &RawTracePointContext, route: &Route, tid: u32, state: &mut u8) -> Option<()> {
     if *state & (mark::IGNORED | mark::WATCHED) != mark::WATCHED {
-        meet(route, state)?;
+        meet(route, tid, state)?;
     }
     if *state & mark::ANNOUNCED == 0 {
         *state |= mark::ANNOUNCED;
-        Current::known()?.announce(context, maps::scratch(0)?);
+        Current::of(Task::running(tid, *state)?)?.announce(context, maps::scratch(0)?);
     }
     let number = context.arg::<u64>(1) as u32;
     let is_wanted = match (*state & mark::QUIET, *state & mark::COMPAT) {
@@ -41,7 +42,7 @@ fn enter_slowly<A: Arguments>(context: &RawTracePointContext, route: &Route, sta
     if is_wanted == 0 {
         return None;
     }
-    let task = read_call::<A>(context, number, route, state)?;
+    let task = read_call::<A>(context, number, route, tid, state)?;
     // Most of a start's calls are these, and they save a lookup.
     if task.call.is_always_recorded() {
         *state |= mark::IN_CALL;
@@ -58,14 +59,14 @@ fn enter_slowly<A: Arguments>(context: &RawTracePointContext, route: &Route, sta
         record.head.args[0] = u64::from(call.sys == Sys::ExitGroup);
         current.task.has_reported_exit = 1;
     } else {
-        match current.process.watch.enter(call, &UserMemory) {
+        match current.watch.enter(call, &UserMemory) {
             Interest::AtEntry => call.describe(kind::OPEN_CALL, record),
             Interest::AtExit => {
                 *state |= mark::IN_CALL;
                 return None;
             }
             Interest::Never => {
-                if current.process.watch.is_quiet(call.entered) {
+                if current.watch.is_quiet(call.entered) {
                     *state |= mark::QUIET;
                 }
                 return None;
@@ -78,9 +79,10 @@ fn enter_slowly<A: Arguments>(context: &RawTracePointContext, route: &Route, sta
 
 /// Finds out whether the running task is watched, and marks it either way.
 #[inline(always)]
-fn meet(route: &Route, state: &mut u8) -> Option<()> {
+fn meet(route: &Route, tid: u32, state: &mut u8) -> Option<()> {
     *state = route.ignored_mark;
-    Current::meet(maps::settings()?).map(|_| *state = mark::WATCHED)
+    *state = Task::meet(maps::settings()?)?.settle(tid);
+    Some(())
 }
 
 /// Stores the call in the running task, unless it is of no interest.
@@ -89,6 +91,7 @@ fn read_call<'a, A: Arguments>(
     context: &RawTracePointContext,
     number: u32,
     route: &Route,
+    tid: u32,
     state: &mut u8,
 ) -> Option<&'a mut Task> {
     let mut args = [0; 6];
@@ -105,36 +108,37 @@ fn read_call<'a, A: Arguments>(
     if call.is_noise() {
         return None;
     }
-    let task = Task::running()?;
+    let task = Task::running(tid, *state)?;
     task.call = RawCall { entered: kernel::now(), on_main_thread: task.pid == task.tid, ..call };
     Some(task)
 }
 
 #[inline(always)]
 pub fn leave(context: &RawTracePointContext) -> Option<()> {
-    let state = maps::mark(bpf_get_current_pid_tgid() as u32)?;
+    let tid = bpf_get_current_pid_tgid() as u32;
+    let state = maps::mark(tid)?;
     let is_idle =
         *state & (mark::WATCHED | mark::IN_CALL | mark::AFTER_EXEC) == mark::WATCHED && context.arg::<i64>(1) >= 0;
-    if *state & mark::IGNORED != 0 || is_idle { None } else { leave_slowly(context, state) }
+    if *state & mark::IGNORED != 0 || is_idle { None } else { leave_slowly(context, tid, state) }
 }
 
 #[inline(never)]
-fn leave_slowly(context: &RawTracePointContext, state: &mut u8) -> Option<()> {
+fn leave_slowly(context: &RawTracePointContext, tid: u32, state: &mut u8) -> Option<()> {
     let (before, ret): (u8, i64) = (*state, context.arg(1));
     let mut current = if before & (mark::IN_CALL | mark::AFTER_EXEC) != 0 {
         *state = before & !(mark::IN_CALL | mark::AFTER_EXEC);
         if before & mark::AFTER_EXEC != 0 {
-            return finish_exec(context, state);
+            return finish_exec(context, tid, state);
         }
-        Current::known()?
+        Current::of(Task::running(tid, before)?)?
     } else if before == 0 || ret < 0 && before & (mark::WATCHED | mark::QUIET) == mark::WATCHED {
         // seccomp runs before the entry tracepoint, so a call that it denies shows only here.
         if before == 0 {
-            meet(maps::route(0)?, state)?;
+            meet(maps::route(0)?, tid, state)?;
         }
         let number = Copied::number(context, maps::settings()?);
-        let current = Current::of(read_call::<Copied>(context, number, maps::route(number)?, state)?)?;
-        if !current.process.watch.catch_up(&mut current.task.call) {
+        let current = Current::of(read_call::<Copied>(context, number, maps::route(number)?, tid, state)?)?;
+        if !current.watch.catch_up(&mut current.task.call) {
             return None;
         }
         current
@@ -143,7 +147,7 @@ fn leave_slowly(context: &RawTracePointContext, state: &mut u8) -> Option<()> {
     };
     UserMemory.converge();
     let record = maps::scratch(1)?;
-    if current.process.watch.leave(&current.task.call, ret, kernel::now(), record, &UserMemory) {
+    if current.watch.leave(&current.task.call, ret, kernel::now(), record, &UserMemory) {
         current.send(context, record);
     }
     None
@@ -151,7 +155,7 @@ fn leave_slowly(context: &RawTracePointContext, state: &mut u8) -> Option<()> {
 
 /// Reports a new program. If it is a zygote that the user is waiting for, starts to watch it first.
 #[inline(always)]
-fn finish_exec(context: &RawTracePointContext, state: &mut u8) -> Option<()> {
+fn finish_exec(context: &RawTracePointContext, tid: u32, state: &mut u8) -> Option<()> {
     let settings = maps::settings()?;
     let (stack, is_32_bit) = Copied::stack(context, settings);
     let record = maps::scratch(1)?;
@@ -159,7 +163,7 @@ fn finish_exec(context: &RawTracePointContext, state: &mut u8) -> Option<()> {
     policy::describe_exec(record, stack, is_32_bit, kernel::thread_name(), &UserMemory);
     add_credentials(record, settings, stack, is_32_bit);
     let flags = record.head.args[1];
-    let old_tid = Current::known().map_or(0, |current| current.task.tid);
+    let old_tid = Task::at(kernel::current_task()).map_or(0, |task| task.tid);
     if old_tid == 0 && settings.discovers_zygotes != 0 && flags & exec::ANDROID_ZYGOTE == exec::ANDROID_ZYGOTE {
         let pid = kernel::local_ids(settings) >> 32;
         if pid != 0 && PROCESSES.insert(pid, BLANK.get(0)?, 0).is_err() {
@@ -167,10 +171,10 @@ fn finish_exec(context: &RawTracePointContext, state: &mut u8) -> Option<()> {
         }
     }
     // A thread that is not the leader takes the leader's tid in an exec.
-    let mut current = Current::meet(settings)?;
-    *state = mark::WATCHED;
-    current.process.has_lost_leader = 0;
-    current.process.watch.exec(flags);
+    *state = Task::meet(settings)?.settle(tid);
+    let mut current = Current::of(Task::running(tid, *state)?)?;
+    current.task.process()?.has_lost_leader = 0;
+    current.watch.exec(flags);
 
     let now = kernel::now();
     let began = if old_tid == 0 { now } else { current.task.call.entered };

@@ -1,10 +1,12 @@
 //! The set of watched tasks.
 
 use crate::kernel;
-use crate::maps::{self, PROCESSES, TASKS};
+use crate::maps::{self, PROCESSES, TASK_SLOTS, TASKS, WATCH_SLOTS};
+use crate::slots::{self, Place};
 use aya_ebpf::programs::RawTracePointContext;
 use zygotrace_common::call::RawCall;
 use zygotrace_common::memory::Memory;
+use zygotrace_common::policy::Watch;
 use zygotrace_common::probe::{Process, Settings};
 use zygotrace_common::record::{Record, kind};
 
@@ -20,10 +22,13 @@ pub mod mark {
     pub const AFTER_EXEC: u8 = 16;
     /// Telling user space that it started has been tried.
     pub const ANNOUNCED: u8 = 32;
+    /// Its task is in the slot of its tid.
+    pub const IN_SLOT: u8 = 64;
     /// It is not watched. The other bits then say as of when.
     pub const IGNORED: u8 = 0x80;
 }
 
+#[derive(Clone, Copy)]
 #[repr(C)]
 pub struct Task {
     pub call: RawCall,
@@ -31,6 +36,11 @@ pub struct Task {
     pub process: u64,
     /// When it was forked, until user space has been told that it started.
     pub forked_at: u64,
+    /// Its slot, which then has its state in place of its entry in `TASKS`. And the same for its process's `Watch`.
+    place: Place,
+    pub watch_place: Place,
+    /// The tid whose mark is its own. An exec that fails late leaves it with another.
+    marked_tid: u32,
     pub parent_tid: u32,
     /// Its ids in the tracer's PID namespace, or 0 before it has run.
     pub pid: u32,
@@ -45,56 +55,115 @@ pub struct Task {
 /// The running task, when it is watched.
 pub struct Current<'a> {
     pub task: &'a mut Task,
-    pub process: &'a mut Process,
-}
-
-/// Adds a task of `process`. A full table counts as loss.
-#[inline(always)]
-pub fn add(address: u64, key: u64, process: &mut Process, parent_tid: u32, forked_at: u64) -> bool {
-    // SAFETY: zero is a valid value of every field, and 4.19 wants the padding written too.
-    let mut task: Task = unsafe { core::mem::zeroed() };
-    (task.process, task.parent_tid, task.forked_at) = (key, parent_tid, forked_at);
-    let is_added = TASKS.insert(address, &task, 0).is_ok();
-    if is_added {
-        kernel::add_atomically(&mut process.threads, 1);
-    } else {
-        maps::count_loss();
-        process.watch.has_gap = 1;
-    }
-    is_added
+    pub watch: &'a mut Watch,
 }
 
 impl Task {
+    /// A task that has not run, of the process with this key.
     #[inline(always)]
-    pub fn running<'a>() -> Option<&'a mut Self> {
-        maps::value(TASKS.get_ptr_mut(kernel::current_task()))
+    pub fn new(process: u64, watch_place: Place, parent_tid: u32, forked_at: u64) -> Self {
+        // SAFETY: zero is a valid value of every field, and 4.19 wants the padding written too.
+        let mut task: Self = unsafe { core::mem::zeroed() };
+        (task.process, task.watch_place, task.parent_tid, task.forked_at) =
+            (process, watch_place, parent_tid, forked_at);
+        task
+    }
+
+    /// Starts to watch it. A full table counts as loss.
+    #[inline(always)]
+    pub fn add(&self, address: u64, process: &mut Process) -> bool {
+        let is_added = TASKS.insert(address, self, 0).is_ok();
+        if is_added {
+            kernel::add_atomically(&mut process.threads, 1);
+        } else {
+            maps::count_loss();
+            self.watch_place.get(&WATCH_SLOTS).unwrap_or(&mut process.watch).has_gap = 1;
+        }
+        is_added
+    }
+
+    #[inline(always)]
+    pub fn at<'a>(address: u64) -> Option<&'a mut Self> {
+        let entry = maps::value(TASKS.get_ptr_mut(address))?;
+        entry.place.get(&TASK_SLOTS).or(Some(entry))
+    }
+
+    #[inline(always)]
+    pub fn running<'a>(tid: u32, state: u8) -> Option<&'a mut Self> {
+        if slots::ARE_USED && state & mark::IN_SLOT != 0 {
+            Place::for_number(tid).get(&TASK_SLOTS)
+        } else {
+            Self::at(kernel::current_task())
+        }
+    }
+
+    /// Finds out whether the running task is watched: because a watched one forked it, or because user space attached to
+    /// its process.
+    #[inline(always)]
+    pub fn meet<'a>(settings: &Settings) -> Option<&'a mut Self> {
+        let ids = kernel::local_ids(settings);
+        let (address, pid) = (kernel::current_task(), ids >> 32);
+        if TASKS.get_ptr(address).is_none() {
+            Self::new(pid, Place::NONE, 0, 0).add(address, maps::value(PROCESSES.get_ptr_mut(pid))?);
+        }
+        let task = Self::at(address)?;
+        if task.pid == 0 {
+            task.process()?.pid = pid as u32;
+        }
+        (task.pid, task.tid) = (pid as u32, ids as u32);
+        Some(task)
+    }
+
+    /// Moves it to the slot of `tid` if that is free, and returns the mark that then finds it.
+    #[inline(always)]
+    pub fn settle(&mut self, tid: u32) -> u8 {
+        let place = Place::for_number(tid);
+        self.marked_tid = tid;
+        if self.place == Place::NONE
+            && let Some(slot) = place.claim(&TASK_SLOTS)
+        {
+            self.place = place;
+            *slot = *self;
+        }
+        if self.place == place { mark::WATCHED | mark::IN_SLOT } else { mark::WATCHED }
+    }
+
+    #[inline(always)]
+    pub fn process<'a>(&self) -> Option<&'a mut Process> {
+        maps::value(PROCESSES.get_ptr_mut(self.process))
+    }
+
+    /// Removes the running task, and its process with the last of its threads.
+    #[inline(always)]
+    pub fn remove(&self) {
+        let Self { place, watch_place, .. } = *self;
+        if self.forked_at != 0 {
+            // Its start was never sent.
+            maps::count_loss();
+        }
+        if let Some(process) = self.process() {
+            // An attached process may have threads that the probes have not met, but none outlasts both.
+            if self.pid == self.tid {
+                process.has_lost_leader = 1;
+            }
+            kernel::add_atomically(&mut process.threads, -1);
+            if process.threads == 0 && process.has_lost_leader != 0 && PROCESSES.remove(self.process).is_ok() {
+                watch_place.release(&WATCH_SLOTS);
+            }
+        }
+        if let Some(state) = maps::mark(self.marked_tid) {
+            *state = 0;
+        }
+        let _ = TASKS.remove(kernel::current_task());
+        place.release(&TASK_SLOTS);
     }
 }
 
 impl<'a> Current<'a> {
     #[inline(always)]
     pub fn of(task: &'a mut Task) -> Option<Self> {
-        Some(Self { process: maps::value(PROCESSES.get_ptr_mut(task.process))?, task })
-    }
-
-    /// Finds a task that the probes have met.
-    #[inline(always)]
-    pub fn known() -> Option<Self> {
-        Self::of(Task::running()?)
-    }
-
-    /// Finds out whether a task that they have not met is watched: because a watched one forked
-    /// it, or because user space attached to its process.
-    #[inline(always)]
-    pub fn meet(settings: &Settings) -> Option<Self> {
-        let ids = kernel::local_ids(settings);
-        let (address, pid) = (kernel::current_task(), ids >> 32);
-        if TASKS.get_ptr(address).is_none() {
-            add(address, pid, maps::value(PROCESSES.get_ptr_mut(pid))?, 0, 0);
-        }
-        let current = Self::known()?;
-        (current.task.pid, current.task.tid, current.process.pid) = (pid as u32, ids as u32, pid as u32);
-        Some(current)
+        let watch = task.watch_place.get(&WATCH_SLOTS).or_else(|| Some(&mut task.process()?.watch))?;
+        Some(Self { task, watch })
     }
 
     /// Tells user space that a new task has run, if that is still owed. Nothing of a task is sent
@@ -117,36 +186,18 @@ impl<'a> Current<'a> {
         kernel::UserMemory.converge();
         if self.task.forked_at != 0 || !self.submit(context, record) {
             maps::count_loss();
-            self.process.watch.has_gap = 1;
+            self.watch.has_gap = 1;
         }
     }
 
     #[inline(always)]
     fn submit(&mut self, context: &RawTracePointContext, record: &mut Record) -> bool {
-        let after_gap = self.process.watch.has_gap;
+        let after_gap = self.watch.has_gap;
         (record.head.pid, record.head.tid, record.head.after_gap) = (self.task.pid, self.task.tid, after_gap);
         let is_sent = maps::submit(context, record);
         if is_sent && after_gap != 0 {
-            self.process.watch.has_gap = 0;
+            self.watch.has_gap = 0;
         }
         is_sent
-    }
-
-    /// Removes the task, and its process with the last of its threads.
-    #[inline(always)]
-    pub fn remove(self) {
-        if self.task.forked_at != 0 {
-            // Its start was never sent.
-            maps::count_loss();
-        }
-        // An attached process may have threads that the probes have not met, but none outlasts both.
-        if self.task.pid == self.task.tid {
-            self.process.has_lost_leader = 1;
-        }
-        kernel::add_atomically(&mut self.process.threads, -1);
-        if self.process.threads == 0 && self.process.has_lost_leader != 0 {
-            let _ = PROCESSES.remove(self.task.process);
-        }
-        let _ = TASKS.remove(kernel::current_task());
     }
 }
