@@ -15,7 +15,7 @@ mod tasks;
 
 use aya_ebpf::{macros::raw_tracepoint, programs::RawTracePointContext};
 
-/// Declares a program whose name begins with that of its tracepoint.
+/// Declares a program that is named for its tracepoint.
 macro_rules! probe {
     ($tracepoint:ident, $body:path) => {
         #[raw_tracepoint]
@@ -27,16 +27,29 @@ macro_rules! probe {
 }
 
 probe!(sys_enter, syscalls::enter::<registers::Copied>);
-#[cfg(not(feature = "legacy"))]
-probe!(sys_enter_x86_64, syscalls::enter::<registers::InPlace<false>>);
-#[cfg(not(feature = "legacy"))]
-probe!(sys_enter_aarch64, syscalls::enter::<registers::InPlace<true>>);
+
 probe!(sys_exit, syscalls::leave);
 probe!(sched_process_fork, lifecycle::fork);
 probe!(sched_process_exec, lifecycle::exec);
 probe!(sched_process_exit, lifecycle::exit);
 probe!(signal_generate, lifecycle::signal_sent);
 probe!(signal_deliver, lifecycle::signal_arrived);
+
+/// Declares a faster `sys_enter` for one architecture, on kernels with BTF. Its context is that of a raw tracepoint.
+macro_rules! typed_entry {
+    ($name:ident, $is_arm64:literal) => {
+        #[cfg(not(feature = "legacy"))]
+        #[aya_ebpf::macros::btf_tracepoint(function = "sys_enter")]
+        pub fn $name(context: aya_ebpf::programs::BtfTracePointContext) -> u32 {
+            let context = RawTracePointContext::new(aya_ebpf::EbpfContext::as_ptr(&context));
+            syscalls::enter::<registers::InPlace<$is_arm64>>(&context);
+            0
+        }
+    };
+}
+
+typed_entry!(sys_enter_x86_64, false);
+typed_entry!(sys_enter_aarch64, true);
 
 /// Does nothing. The benchmark attaches it to measure what any probe costs.
 #[raw_tracepoint]

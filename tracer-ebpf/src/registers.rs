@@ -51,7 +51,7 @@ impl Arguments for Copied {
     }
 }
 
-/// Loads the registers in place, which needs Linux 5.15 and BTF. The verifier holds each load against the kernel's own
+/// Loads the registers in place, which a program may do if it is attached through BTF. The verifier holds each load against the kernel's own
 /// structure, so each architecture needs a program of its own.
 #[cfg(not(feature = "legacy"))]
 pub struct InPlace<const IS_ARM64: bool>;
@@ -59,12 +59,11 @@ pub struct InPlace<const IS_ARM64: bool>;
 #[cfg(not(feature = "legacy"))]
 impl<const IS_ARM64: bool> Arguments for InPlace<IS_ARM64> {
     #[inline(always)]
-    fn read(_: &RawTracePointContext, may_be_compat: bool, args: &mut [u64; 6]) -> Option<Abi> {
-        use aya_ebpf::helpers::generated::{bpf_get_current_task_btf, bpf_task_pt_regs};
-        // SAFETY: the task is the running one, and the verifier checks each load. They are volatile so that the compiler
+    fn read(context: &RawTracePointContext, may_be_compat: bool, args: &mut [u64; 6]) -> Option<Abi> {
+        // SAFETY: the verifier checks each load. They are volatile so that the compiler
         // keeps their offsets constant.
         unsafe {
-            let registers = bpf_task_pt_regs(bpf_get_current_task_btf()) as *const u64;
+            let registers = context.arg::<*const u64>(0);
             let word = |index: usize| registers.add(index).read_volatile();
             Some(if IS_ARM64 {
                 arm_arguments([0, word(1), word(2), word(3), word(4), word(5)], [word(33), word(34)], args)

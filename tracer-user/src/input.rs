@@ -19,6 +19,8 @@ const EXPANSION_LIMIT: u64 = 400;
 const EXPANSION_GRACE: u64 = 32 << 20;
 /// Eight times what the probes can follow at once.
 const LIVE_PROCESS_LIMIT: usize = 131_072;
+const THREAD_LIMIT: usize = 32_768;
+const HELD_LIMIT: usize = 1 << 30;
 
 pub enum Location {
     Stdin,
@@ -217,11 +219,14 @@ impl Input {
             Ok(())
         };
         let (time, ending) = self.for_each(|event| {
-            timeline.apply(&event);
-            if timeline.processes().len() > LIVE_PROCESS_LIMIT {
-                bail!("cannot read {name}: it has more than {LIVE_PROCESS_LIMIT} processes alive at once, which is the limit; it is damaged");
-            }
-            drain(&mut timeline)
+            let threads = timeline.apply(&event).map_or(0, |process| process.threads.len());
+            let excess = match () {
+                () if threads > THREAD_LIMIT => format!("{THREAD_LIMIT} threads in one process"),
+                () if timeline.processes().len() > LIVE_PROCESS_LIMIT => format!("{LIVE_PROCESS_LIMIT} processes alive at once"),
+                () if timeline.held > HELD_LIMIT => format!("{} GiB of state in its live processes", HELD_LIMIT >> 30),
+                () => return drain(&mut timeline),
+            };
+            bail!("cannot read {name}: it has more than the limit of {excess}; it is damaged, or must be recorded in smaller parts")
         })?;
         timeline.finish(time, &ending);
         drain(&mut timeline).map(|()| ending)

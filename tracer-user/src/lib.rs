@@ -19,6 +19,8 @@ mod check;
 mod cli;
 mod config;
 mod event;
+#[doc(hidden)]
+pub mod fuzz;
 mod input;
 mod record;
 mod report;
@@ -31,4 +33,4 @@ pub use check::{Severity, Verdict};
 pub use timeline::Role;
 
 #[doc(hidden)]
-pub use {api::fuzz, cli::main};
+pub use cli::main;

@@ -29,6 +29,13 @@ pub fn printable(bytes: impl AsRef<[u8]>) -> String {
     text
 }
 
+/// A name or a context. Each child repeats its parent's, so one from a damaged trace must not be long.
+pub fn name(bytes: impl AsRef<[u8]>) -> std::sync::Arc<str> {
+    const LIMIT: usize = 256;
+    let bytes = bytes.as_ref();
+    printable(&bytes[..bytes.len().min(LIMIT)]).into()
+}
+
 /// The part of a C buffer before its first NUL.
 pub fn until_nul(bytes: &[u8]) -> &[u8] {
     bytes.split(|&byte| byte == 0).next().unwrap_or_default()

@@ -1,41 +1,36 @@
 //! Runs the fuzz targets, each seeded with the project's own samples.
 
 use crate::shell::{Run, cargo_tool, in_workspace, target, workspace};
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use std::fs;
 
-/// Each target, and the folder of files that it starts from.
-const TARGETS: [(&str, &str); 5] = [
-    ("trace", "tracer-user/samples"),
+/// Each target, and the files that it starts from.
+const TARGETS: [(&str, &str); 7] = [
+    ("trace", "tracer-user/samples/*.pftrace"),
     ("batch", "fuzz/seeds/batch"),
+    ("events", "fuzz/seeds/events"),
+    ("log", "tracer-user/samples/*.strace"),
     ("request", "fuzz/seeds/request"),
-    ("profile", "tracer-user/profiles"),
-    ("assertions", "examples"),
+    ("profile", "tracer-user/profiles/*"),
+    ("assertions", "examples/*"),
 ];
 
-pub fn run(seconds: u32) -> Result<()> {
+pub fn run(seconds: u32, wanted: &[String]) -> Result<()> {
+    let names = TARGETS.map(|target| target.0);
+    ensure!(wanted.iter().all(|name| names.contains(&name.as_str())), "the targets are {}", names.join(", "));
     crate::debian::install(&["g++"])?;
     let fuzzer = cargo_tool("cargo-fuzz", "0.13.1", |_| Ok(()))?.join("cargo-fuzz");
-    for (name, seeds) in TARGETS {
-        let corpus = workspace().join("fuzz/corpus").join(name);
-        fs::create_dir_all(&corpus)?;
+    for (name, seeds) in TARGETS.into_iter().filter(|target| wanted.is_empty() || wanted.contains(&target.0.into())) {
+        let corpus = format!("fuzz/corpus/{name}");
+        fs::create_dir_all(workspace().join(&corpus))?;
+        in_workspace("sh").args(["-c", &format!("cp {seeds} {corpus}")]).run()?;
+        println!("fuzzing {name} for {seconds} s");
         // Sanitizers need a nightly compiler, and the parsers have no unsafe code for them to watch.
-        let mut command = in_workspace(&fuzzer);
-        command
+        in_workspace(&fuzzer)
             .args(["run", "--sanitizer", "none", "--debug-assertions", "--codegen-units", "16", "--target-dir"])
             .arg(target().join("fuzz"))
-            .arg(name)
-            .arg(corpus)
-            .arg(seeds);
-        command
-            .args([
-                "--",
-                &format!("-max_total_time={seconds}"),
-                "-timeout=10",
-                "-rss_limit_mb=1024",
-                "-verbosity=0",
-                "-print_final_stats=1",
-            ])
+            .args([name, &corpus, "--", &format!("-max_total_time={seconds}")])
+            .args(["-timeout=10", "-rss_limit_mb=1536", "-verbosity=0", "-print_funcs=0", "-print_final_stats=1"])
             .run()?;
     }
     Ok(())

@@ -47,6 +47,8 @@ enum Task {
         /// How long each target runs
         #[arg(long, default_value_t = 60)]
         seconds: u32,
+        /// Which targets [default: all]
+        targets: Vec<String>,
     },
 }
 
@@ -69,7 +71,7 @@ fn main() -> ExitCode {
         Task::Dist { out } => dist::build(&out),
         Task::Vm { kernels } => vm::run(&kernels),
         Task::Bench { parts } => bench::run(&parts),
-        Task::Fuzz { seconds } => fuzz::run(seconds),
+        Task::Fuzz { seconds, targets } => fuzz::run(seconds, &targets),
     };
     result.map_or_else(fail, |()| ExitCode::SUCCESS)
 }

@@ -1,9 +1,9 @@
 //! What a call or a milestone changes in its process, and in others.
 
-use super::process::{Action, Sigchld};
+use super::action::{Action, Sigchld};
 use super::{Files, Key, Phase, PhaseSpan, Process, Request, RequestKind, Timeline, tag};
 use crate::event::{Call, Event, Kind, Op};
-use crate::text::printable;
+use crate::text;
 use std::sync::Arc;
 use zygotrace_common::constants::{CLONE_FS, CLONE_NEWUSER, TAG_ACTIVITY_RESUMED};
 use zygotrace_common::descriptors::class;
@@ -182,7 +182,7 @@ impl Timeline {
 
 impl Process {
     pub(super) fn take_request(&mut self, request: Arc<Request>) {
-        self.full_name = request.name.as_deref().map(Into::into);
+        self.full_name = request.name.as_deref().map(text::name);
         self.request = Some(request);
     }
 
@@ -300,7 +300,7 @@ impl Process {
     }
 
     fn rename(&mut self, thread: usize, name: &[u8]) {
-        let name: Arc<str> = printable(name).into();
+        let name = text::name(name);
         if self.threads[thread].tid == self.pid {
             // The runtime goes on to call the thread "main", but this is the name that ps shows.
             if self.signs.is_android_zygote && self.request.is_none() && name.starts_with("zygote") {

@@ -10,7 +10,7 @@ use zygotrace_common::syscall::Sys;
 
 /// Android's own limits are 1024 arguments and about 12 KB.
 const ARGUMENT_LIMIT: usize = 4096;
-const SIZE_LIMIT: usize = 64 << 10;
+pub const SIZE_LIMIT: usize = 64 << 10;
 /// How many requests may wait for their answers.
 const QUEUE_LIMIT: usize = 256;
 

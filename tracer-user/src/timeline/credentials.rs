@@ -172,7 +172,7 @@ impl Credentials {
         self.no_new_privs = state.no_new_privs.unwrap_or(self.no_new_privs);
         self.has_seccomp = state.has_seccomp.unwrap_or(self.has_seccomp);
         if !state.context.is_empty() {
-            self.context = Some(text::printable(&state.context).into());
+            self.context = Some(text::name(&state.context));
         }
     }
 
@@ -202,8 +202,7 @@ impl Credentials {
             Op::Seccomp { .. } => new.has_seccomp = true,
             Op::Unshare(flags) | Op::Setns(flags) => new.enter_namespaces(flags, all),
             Op::Write if call.class == class::CONTEXT => {
-                new.context =
-                    call.whole(0).map(|context| text::printable(text::until_nul(context).trim_ascii_end()).into())
+                new.context = call.whole(0).map(|context| text::name(text::until_nul(context).trim_ascii_end()))
             }
             _ => return None,
         }

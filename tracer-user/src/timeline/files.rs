@@ -58,6 +58,11 @@ impl Files {
         self.0.get(&fd)
     }
 
+    /// About how many bytes a copy takes. The paths are shared.
+    pub fn size(&self) -> usize {
+        self.0.len() * 2 * size_of::<(u32, File)>()
+    }
+
     pub fn has(&self, kind: FileKind) -> bool {
         self.0.values().any(|file| file.kind == kind)
     }

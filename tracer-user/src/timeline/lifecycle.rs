@@ -1,9 +1,10 @@
 //! Tasks coming and going: attach, fork, exec, crash and exit.
 
-use super::process::{End, Origin, Sigchld};
+use super::action::Sigchld;
+use super::process::{End, Origin};
 use super::{Credentials, Files, Key, Moment, Process, Thread, Timeline};
 use crate::event::{Event, Exec, Exit, Snapshot, Start};
-use crate::text::{printable, until_nul};
+use crate::text::{self, until_nul};
 use std::sync::Arc;
 use zygotrace_common::constants::{CLONE_THREAD, SIGKILL, START_LIMIT_NS};
 use zygotrace_common::exec;
@@ -17,6 +18,7 @@ impl Timeline {
             process.family = key;
         }
         self.processes.insert(key, Box::new(process));
+        self.weigh(key);
         key
     }
 
@@ -35,7 +37,7 @@ impl Timeline {
             thread.state.iter().for_each(|state| credentials.observe(state));
             Thread {
                 tid: thread.tid,
-                name: printable(&thread.name).into(),
+                name: text::name(&thread.name),
                 began: None,
                 credentials: Arc::new(credentials),
                 forking: None,
@@ -47,9 +49,7 @@ impl Timeline {
             pid: event.pid,
             container_pid: Some(snapshot.container_pid).filter(|&pid| pid != 0),
             platform: snapshot.platform.clone().map_or_else(|| self.platform.clone(), Arc::new),
-            full_name: Some(printable(&snapshot.program))
-                .filter(|name| !name.is_empty() && !name.contains('/'))
-                .map(Into::into),
+            full_name: Some(text::name(&snapshot.program)).filter(|name| !name.is_empty() && !name.contains('/')),
             thread_name: main.map(|main| main.name.clone()).unwrap_or_default(),
             last_credentials: main.map(|main| main.credentials.clone()).unwrap_or_default(),
             files: Arc::new(Files::observed(&snapshot.descriptors)),
@@ -258,7 +258,7 @@ impl Process {
     pub(super) fn exec(&mut self, event: &Event, exec: &Exec) {
         let caller = self.thread(if exec.old_tid == 0 { event.tid } else { exec.old_tid });
         let mut action = self.action(event, caller);
-        self.thread_name = printable(until_nul(&exec.thread_name)).into();
+        self.thread_name = text::name(until_nul(&exec.thread_name));
         let mut thread = Thread { tid: self.pid, name: self.thread_name.clone(), ..self.threads[caller].clone() };
         let actual = thread.credentials.after_exec(exec);
         thread.credentials = Arc::new(thread.credentials.after_plain_exec());

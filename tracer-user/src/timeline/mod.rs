@@ -1,5 +1,6 @@
 //! Rebuilds processes from events. Memory follows the processes that are alive, not the events.
 
+mod action;
 mod calls;
 mod connection;
 mod credentials;
@@ -13,11 +14,12 @@ mod role;
 mod startup;
 mod steps;
 
+pub use action::Action;
 pub use credentials::Credentials;
 pub use drops::{Checkpoint, Moment};
 pub use files::{FileKind, Files};
 pub use phases::{Phase, PhaseSpan, tag};
-pub use process::{Action, End, Key, Process, Thread};
+pub use process::{End, Key, Process, Thread};
 pub use request::{Request, RequestKind};
 pub use role::{Role, USER_RANGE};
 pub use startup::{Measure, Spread, Startup, Summary};
@@ -62,6 +64,8 @@ pub struct Timeline {
     updates: VecDeque<Update>,
     /// How many processes have changed their uid as a zygote's child does.
     pub starts: u64,
+    /// About how many bytes the processes take together.
+    pub held: usize,
 }
 
 impl Timeline {
@@ -78,6 +82,7 @@ impl Timeline {
             closing: Vec::new(),
             updates: VecDeque::new(),
             starts: 0,
+            held: 0,
         }
     }
 
@@ -118,7 +123,15 @@ impl Timeline {
             }
             _ => {}
         }
+        self.weigh(key);
         self.process(key)
+    }
+
+    fn weigh(&mut self, key: Key) {
+        if let Some(process) = self.processes.get_mut(&key) {
+            let size = process.size();
+            self.held = self.held - std::mem::replace(&mut process.weight, size) + size;
+        }
     }
 
     /// Lets time pass, which ends the starts that have had their ten seconds.
@@ -242,6 +255,7 @@ impl Timeline {
         }
         self.learn_from_parent(key);
         let Some(process) = self.processes.remove(&key) else { return };
+        self.held -= process.weight;
         if let Some(origin) = &process.origin {
             self.release(origin.parent);
         }

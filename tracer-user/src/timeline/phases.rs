@@ -1,8 +1,8 @@
 //! The phases of a zygote's boot and of an app's cold start, each from the best evidence there is.
 
-use super::process::{Action, Process};
 use super::role::Role;
 use super::steps::{Step, StepSpan};
+use super::{Action, Process};
 use crate::event::{Kind, Op};
 use crate::text::{self, named_enum};
 use std::borrow::Cow;

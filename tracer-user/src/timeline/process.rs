@@ -1,15 +1,16 @@
 //! All that is known of one process.
 
+use super::action::{Actions, Sigchld};
 use super::connection::{Connection, Reply};
 use super::credentials::Credentials;
 use super::drops::Drops;
-use super::files::{File, Files};
+use super::files::Files;
 use super::phases::PhaseSpan;
 use super::request::Request;
 use super::role::Signs;
-use crate::event::{Call, Event, Kind, Op, Platform, names};
+use crate::event::{Event, Kind, Op, Platform, names};
 use rustc_hash::FxHashMap;
-use std::{cell::RefCell, fmt, ops::Deref, sync::Arc};
+use std::{fmt, sync::Arc};
 use zygotrace_common::descriptors::class;
 
 /// Tells processes apart even when a pid is used again. Keys rise in the order of the forks.
@@ -57,104 +58,6 @@ impl Origin {
 
     pub fn ended(&self) -> u64 {
         self.call.as_ref().map_or(self.at, |call| call.end().max(self.at))
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Sigchld {
-    pub is_handled: bool,
-    pub is_blocked: bool,
-}
-
-/// An event with the state around it.
-#[derive(Clone, Debug)]
-pub struct Action {
-    pub event: Event,
-    pub on_main_thread: bool,
-    pub before: Arc<Credentials>,
-    pub after: Arc<Credentials>,
-    /// The file that the call used, and the one that a dup replaced.
-    pub file: Option<File>,
-    pub replaced: Option<File>,
-    /// The open files just before a new thread, binder or an exec.
-    pub files: Option<Arc<Files>>,
-    pub sigchld: Sigchld,
-    pub threads: usize,
-}
-
-impl Action {
-    pub fn call(&self) -> Option<&Call> {
-        self.event.call()
-    }
-
-    pub fn op(&self) -> Op<'_> {
-        self.call().map_or(Op::Other, Call::op)
-    }
-
-    pub fn succeeded(&self) -> bool {
-        self.call().is_none_or(Call::succeeded)
-    }
-
-    pub fn starts_thread(&self) -> bool {
-        matches!(self.event.kind, Kind::Fork { flags } if flags & zygotrace_common::constants::CLONE_THREAD != 0)
-    }
-
-    pub fn opens_binder(&self) -> bool {
-        self.call()
-            .is_some_and(|call| call.class == class::BINDER && matches!(call.op(), Op::Open { .. }) && call.succeeded())
-    }
-
-    pub fn path(&self) -> &str {
-        self.file.as_ref().map_or("", |file| &file.path)
-    }
-
-    /// The name that this gives to a thread: its own, or another's.
-    pub fn new_thread_name(&self) -> Option<&[u8]> {
-        let call = self.call().filter(|call| call.succeeded())?;
-        match call.op() {
-            Op::SetName(name) => Some(name),
-            Op::Write if call.class == class::THREAD_NAME => Some(call.bytes(0)),
-            _ => None,
-        }
-    }
-}
-
-/// A list whose memory goes to the next process. Freed instead, each would leave a hole in the heap
-/// that some small, lasting value then splits, and a long trace would take three times the memory.
-pub struct Actions(Vec<Action>);
-
-thread_local!(static SPARE: RefCell<Vec<Vec<Action>>> = const { RefCell::new(Vec::new()) });
-const SPARE_LIMIT: usize = 64;
-
-impl Default for Actions {
-    fn default() -> Self {
-        Self(SPARE.with_borrow_mut(Vec::pop).unwrap_or_default())
-    }
-}
-
-impl Drop for Actions {
-    fn drop(&mut self) {
-        self.0.clear();
-        let list = std::mem::take(&mut self.0);
-        SPARE.with_borrow_mut(|spare| {
-            spare.extend(
-                (spare.len() < SPARE_LIMIT && (1..=ROUTINE_LIMIT / 8).contains(&list.capacity())).then_some(list),
-            )
-        });
-    }
-}
-
-impl Deref for Actions {
-    type Target = [Action];
-
-    fn deref(&self) -> &[Action] {
-        &self.0
-    }
-}
-
-impl Actions {
-    pub(super) fn push(&mut self, action: Action) {
-        self.0.push(action);
     }
 }
 
@@ -242,11 +145,13 @@ pub struct Process {
     pub(super) is_closed: bool,
     /// How many things it still waits for before it is finished: its children, its parent's clone, a reply.
     pub(super) holds: u32,
+    /// Its part of [`super::Timeline::held`].
+    pub(super) weight: usize,
 }
 
 /// A process that never stops making calls must not grow for ever, so there is a limit for each
 /// kind of action. Only the last is a limit on judging.
-const ROUTINE_LIMIT: usize = 2048;
+pub(super) const ROUTINE_LIMIT: usize = 2048;
 const MILESTONE_LIMIT: usize = 8192;
 const ACTION_LIMIT: usize = 32_768;
 
@@ -290,6 +195,16 @@ impl Process {
             _ => return false,
         };
         has_room && self.actions.len() < if is_routine { ROUTINE_LIMIT } else { MILESTONE_LIMIT }
+    }
+
+    /// About how many bytes it takes.
+    pub(super) fn size(&self) -> usize {
+        let listed_threads = self.origin.as_ref().map_or(0, |origin| origin.other_threads.len());
+        size_of::<Self>()
+            + (self.threads.len() + listed_threads) * size_of::<Thread>()
+            + self.connections.len() * super::connection::SIZE_LIMIT
+            + self.files.size()
+            + self.actions.size
     }
 
     /// Whether [`Self::actions`] has all that can matter to a verdict.

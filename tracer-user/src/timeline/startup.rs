@@ -1,9 +1,8 @@
 //! A process's start, read as steps and phases.
 
 use super::phases::{self, Phase, PhaseSpan};
-use super::process::{Action, End, Process};
 use super::steps::{self, Step, StepSpan};
-use super::{Credentials, Key, Role};
+use super::{Action, Credentials, End, Key, Process, Role};
 use crate::event::{Kind, Op};
 use std::sync::Arc;
 

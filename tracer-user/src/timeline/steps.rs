@@ -1,7 +1,7 @@
 //! Names the steps among a process's calls.
 
 use super::files::FileKind;
-use super::process::{Action, Process};
+use super::{Action, Process};
 use crate::event::{Call, IdForm, IdKind, Kind, Op};
 use crate::text::{self, named_enum};
 use zygotrace_common::constants::{CLONE_THREAD, SIGSYS};

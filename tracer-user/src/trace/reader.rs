@@ -17,12 +17,17 @@ const PACKET_LIMIT: u64 = 16 << 20;
 /// The most that one event may take. Decoding can multiply its size, so it is well under a packet's.
 const EVENT_LIMIT: usize = 2 << 20;
 
+/// Our batches unpack to about five times their size. This keeps time and memory in proportion to the file.
+const EXPANSION_LIMIT: u64 = 100;
+const EXPANSION_GRACE: u64 = 32 << 20;
 const CUT: &str = "the trace is cut short: it has no end marker";
 
 pub struct Reader<R> {
     input: R,
     batch: Bytes,
     decoder: ZlibDecoder<io::Cursor<Bytes>>,
+    /// How many more bytes batches may unpack to.
+    room: u64,
     events: u64,
     dropped: u64,
     ending: Option<Ending>,
@@ -37,6 +42,7 @@ impl<R: BufRead> Reader<R> {
             input,
             batch: Bytes::new(),
             decoder: ZlibDecoder::new(io::Cursor::default()),
+            room: EXPANSION_GRACE,
             events: 0,
             dropped: 0,
             ending: None,
@@ -149,6 +155,14 @@ impl<R: BufRead> Reader<R> {
                 self.decoder.reset(io::Cursor::new(compressed));
                 self.decoder.by_ref().take(PACKET_LIMIT + 1).read_to_end(&mut batch)?;
                 self.check_size("a batch", batch.len() as u64, PACKET_LIMIT)?;
+                self.room += length * EXPANSION_LIMIT;
+                self.is_past_limit = batch.len() as u64 > self.room;
+                if self.is_past_limit {
+                    return Err(invalid(&format!(
+                        "it unpacks to more than the limit of {EXPANSION_LIMIT} times its size"
+                    )));
+                }
+                self.room -= batch.len() as u64;
                 self.batch = batch.into();
             }
         }

@@ -1,0 +1,124 @@
+//! Loads the committed objects into the kernel, and attaches their programs.
+
+use super::{Buffers, Limits};
+use crate::capture::host::read_small;
+use anyhow::{Context, Result, anyhow};
+use aya::maps::Map;
+use aya::programs::{BtfTracePoint, Program, RawTracePoint};
+use aya::{Btf, Ebpf, EbpfLoader};
+use std::os::fd::{AsFd, AsRawFd};
+
+/// Those that clean up come first, and those that begin to watch a task last.
+const TRACEPOINTS: [&str; 7] = [
+    "sched_process_exit",
+    "signal_generate",
+    "signal_deliver",
+    "sched_process_fork",
+    "sys_exit",
+    "sched_process_exec",
+    "sys_enter",
+];
+
+/// Dropped, they are detached.
+pub struct Programs {
+    object: Ebpf,
+    /// Whether `sys_enter` is the one that reads registers in place. It is only faster, and needs the kernel's BTF.
+    has_typed_entry: bool,
+}
+
+impl Programs {
+    fn open(buffers: Buffers, limits: Limits) -> Result<Self> {
+        let mut loader = EbpfLoader::new();
+        loader.btf(None).map_max_entries("TASKS", limits.tasks).map_max_entries("PROCESSES", limits.tasks.div_ceil(2));
+        let bytes = match buffers {
+            Buffers::Ring => {
+                loader
+                    .map_max_entries("EVENTS", limits.buffer_size.max(procfs::page_size() as u32).next_power_of_two());
+                aya::include_bytes_aligned!("../../../probes/ring.o")
+            }
+            Buffers::Perf => aya::include_bytes_aligned!("../../../probes/legacy.o"),
+        };
+        Ok(Self { object: loader.load(bytes).context("the kernel refuses a BPF map")?, has_typed_entry: false })
+    }
+
+    pub fn load(buffers: Buffers, limits: Limits) -> Result<Self> {
+        let mut programs = Self::open(buffers, limits)?;
+        let typed = programs.typed_entry().and_then(|entry| Ok(entry.load("sys_enter", &Btf::from_sys_fs()?)?));
+        match typed {
+            Ok(()) => programs.has_typed_entry = true,
+            Err(error) => tracing::debug!("the probes copy registers, which is slower: {}", error.root_cause()),
+        }
+        for name in programs.raw_names() {
+            programs.raw(name)?.load().with_context(|| format!("the kernel refuses the {name} probe"))?;
+        }
+        Ok(programs)
+    }
+
+    pub fn attach(&mut self) -> Result<()> {
+        for name in self.raw_names() {
+            self.raw(name)?.attach(name).with_context(|| format!("the kernel refuses to attach to {name}"))?;
+        }
+        if self.has_typed_entry {
+            self.typed_entry()?.attach().context("the kernel refuses to attach to sys_enter")?;
+        }
+        Ok(())
+    }
+
+    pub fn take_map(&mut self, name: &str) -> Result<Map> {
+        self.object.take_map(name).with_context(|| format!("the probes have no map {name}"))
+    }
+
+    /// How often the kernel left out a probe because it was running on that CPU already, as can happen where probes are
+    /// preempted. No verdict rests on the probe for a signal's sending, which an interrupt can enter twice on any kernel.
+    pub fn skipped_runs(&self) -> u64 {
+        let skipped = |program: &Program| {
+            let info = read_small(format!("/proc/self/fdinfo/{}", program.fd().ok()?.as_fd().as_raw_fd()))?;
+            info.lines().find_map(|line| line.strip_prefix("recursion_misses:"))?.trim().parse::<u64>().ok()
+        };
+        self.object.programs().filter(|(name, _)| *name != "signal_generate").filter_map(|(_, it)| skipped(it)).sum()
+    }
+
+    fn raw_names(&self) -> &'static [&'static str] {
+        &TRACEPOINTS[..TRACEPOINTS.len() - usize::from(self.has_typed_entry)]
+    }
+
+    fn program(&mut self, name: &str) -> Result<&mut Program> {
+        self.object.program_mut(name).with_context(|| format!("the probes have no program {name}"))
+    }
+
+    fn raw(&mut self, name: &str) -> Result<&mut RawTracePoint> {
+        Ok(self.program(name)?.try_into()?)
+    }
+
+    fn typed_entry(&mut self) -> Result<&mut BtfTracePoint> {
+        Ok(self.program(&format!("sys_enter_{}", std::env::consts::ARCH))?.try_into()?)
+    }
+}
+
+/// Attaches probes that return at once to both syscall tracepoints, for as long as the result lives.
+pub fn attach_idle() -> Result<Programs> {
+    let mut programs = Programs::open(Buffers::Ring, Limits { buffer_size: 0, tasks: 1 })?;
+    let idle = programs.raw("idle")?;
+    idle.load()?;
+    for tracepoint in ["sys_enter", "sys_exit"] {
+        idle.attach(tracepoint)?;
+    }
+    Ok(programs)
+}
+
+/// aya's errors repeat their causes, and can hold the whole log of the verifier.
+pub fn shorten(error: anyhow::Error) -> anyhow::Error {
+    tracing::debug!("{error:?}");
+    let cause = error.root_cause().to_string();
+    let is_refusal = error
+        .root_cause()
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied);
+    let context = read_small("/proc/self/attr/current").filter(|context| is_refusal && context.contains(':'));
+    let domain = context.map(|context| format!(", in SELinux context {context}")).unwrap_or_default();
+    if error.chain().count() == 1 {
+        error
+    } else {
+        anyhow!("{error}: {}{domain}", cause.lines().next().unwrap_or_default())
+    }
+}

@@ -1,0 +1,118 @@
+//! Entry points for the fuzzer and the property tests. They are no part of the library's promise.
+
+use crate::check::{Assertions, Profile, Rules, Verdict, diff, learn};
+use crate::cli::BUNDLED_TRACE as SAMPLE;
+use crate::config::Source;
+use crate::event::{Call, Event, Header, Kind, Payload};
+use crate::input::{self, Input};
+use crate::record::Pipeline;
+use crate::report::waterfall::{self, Shown};
+use crate::report::{self, Layout};
+use crate::timeline::{Startup, Timeline, Update};
+use crate::trace::Ending;
+use std::sync::{Arc, LazyLock};
+use zygotrace_common::{descriptors::class, syscall};
+
+fn open(trace: &[u8]) -> Option<Input> {
+    Input::from_reader("fuzz".into(), std::io::Cursor::new(trace.to_vec())).ok()
+}
+
+fn check_and_report(trace: &[u8], rules: Rules) -> Option<Verdict> {
+    let outcomes = [input::check(open(trace)?, rules, true, None).ok()?];
+    let [outcome] = &outcomes;
+    let _ = (report::text::outcome(outcome, Layout::default()), report::json::outcome(outcome));
+    let _ = (report::junit::render(&outcomes), report::html::render(&outcomes));
+    let _ = (learn::learn(outcome), diff::compare(outcome, outcome, None));
+    Some(outcome.verdict)
+}
+
+fn read_all(trace: &[u8]) -> Option<(Header, Vec<Event>, Ending)> {
+    let (input, mut events) = (open(trace)?, Vec::new());
+    let header = input.header.clone();
+    let keep = |event| {
+        events.push(event);
+        Ok(())
+    };
+    let (_, ending) = input.for_each(keep).ok()?;
+    Some((header, events, ending))
+}
+
+fn write(header: &Header, events: &[Event], ending: Ending) -> Vec<u8> {
+    let mut pipeline = Pipeline::new(header, 0, Some(Rules::default()), false);
+    events.iter().for_each(|event| pipeline.push(event));
+    pipeline.finish(String::new(), events.iter().map(Event::end).max().unwrap_or(0), ending).0
+}
+
+/// Gives bytes to `import`, `show` and `check`.
+pub fn every_command(bytes: &[u8]) -> Option<Verdict> {
+    let (header, events, ending) = read_all(bytes)?;
+    write(&header, &events, ending);
+    let show = |update, _: &Timeline| {
+        if let Update::Finished(process) = update {
+            let shown = Shown::new(&process, &Startup::of(&process));
+            waterfall::process(&shown, true, Layout::default());
+            report::json::timelines("", &header, &Ending::default(), &[shown]);
+        }
+        Ok(())
+    };
+    open(bytes)?.play(show).ok()?;
+    trace(bytes)
+}
+
+/// Makes a well-formed trace of the sample's events in an impossible order. Each five bytes say where a run of them
+/// begins, how long it is, and which ids it gets.
+pub fn shuffled(script: &[u8]) -> Option<Verdict> {
+    static POOL: LazyLock<Option<(Header, Vec<Event>, Ending)>> = LazyLock::new(|| read_all(SAMPLE));
+    let (header, pool, _) = POOL.as_ref()?;
+    let mut events = Vec::new();
+    for &[low, high, length, pid, tid] in script.as_chunks().0.iter().take(64) {
+        let other = |index: u8| &pool[usize::from(index) * pool.len() / 256];
+        for event in pool.iter().skip(usize::from(u16::from_le_bytes([low, high])) % pool.len()).take(length.into()) {
+            let pid = if pid < 128 { event.pid } else { other(pid << 1).pid };
+            let (tid, after_gap) = (if tid < 128 { event.tid } else { other(tid << 1).tid }, tid == 1);
+            events.push(Event { pid, tid, after_gap, ..event.clone() });
+        }
+    }
+    every_command(&write(header, &events, Ending::default()))
+}
+
+/// Checks bytes as a trace or an strace log.
+pub fn trace(bytes: &[u8]) -> Option<Verdict> {
+    check_and_report(bytes, Rules::default())
+}
+
+/// Checks bytes as the contents of a batch, since a fuzzer cannot get past the compression's checksum.
+pub fn batch(packets: &[u8]) -> Option<Verdict> {
+    every_command(&crate::trace::wrap_batch(packets))
+}
+
+/// Feeds bytes to a zygote connection, split at each zero byte.
+pub fn request(bytes: &[u8]) {
+    let (mut timeline, abi) = (Timeline::new(&Default::default()), syscall::Abi::X86_64);
+    for (index, data) in bytes.split(|&byte| byte == 0).enumerate() {
+        let Some(syscall) = syscall::lookup(abi, u64::from(index % 4 == 3)) else { continue };
+        let payloads = vec![Payload { data: data.to_vec(), state: 0 }];
+        let call = Call {
+            abi,
+            syscall,
+            args: [0; 6],
+            ret: Some((data.len() + index / 7 % 2) as i64),
+            duration: 0,
+            class: class::REQUESTS,
+            payloads,
+        };
+        timeline.apply(&Event::new(0, 1, 1, Kind::Call(call)));
+    }
+}
+
+/// Loads bytes as a profile, and checks the bundled trace with it.
+pub fn profile(bytes: &[u8]) -> Option<Verdict> {
+    let profile = Profile::from_source(&Source::from_reader("fuzz", bytes).ok()?).ok()?;
+    check_and_report(SAMPLE, Rules { profile: Some(profile), ..Rules::default() })
+}
+
+/// Loads bytes as assertions, and checks the bundled trace with them.
+pub fn assertions(bytes: &[u8]) -> Option<Verdict> {
+    let assertions = Assertions::parse(&Source::from_reader("fuzz", bytes).ok()?).ok()?;
+    check_and_report(SAMPLE, Rules { assertions: Some(Arc::new(assertions)), ..Rules::default() })
+}
