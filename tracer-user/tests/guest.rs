@@ -43,14 +43,7 @@ fn every_case_has_its_verdict_under_every_backend() {
     {
         log(name, "0");
         let cases = fs::read_to_string(result("cases")).unwrap();
-        // Without BTF, a setuid file is examined only after the exec, and this program may end too soon for that.
-        let is_seen = |case: &&str| name != "matrix-ebpf-perf" || *case != "regain";
-        let cases: Vec<_> = cases.lines().filter(is_seen).collect();
-        let mut report = json(&["check", "--profile=android-15"], name);
-        report["processes"]
-            .as_array_mut()
-            .unwrap()
-            .retain(|process| is_seen(&text(&process["name"]).trim_start_matches("com.example.")));
+        let (cases, report) = (cases.lines().collect::<Vec<_>>(), json(&["check", "--profile=android-15"], name));
         assert!(cases.contains(&"no-setcon") && cases.contains(&"early-binder"));
         assert_matrix(&report, &cases, true, name);
     }
@@ -79,6 +72,13 @@ fn setcon_and_binder_are_real_steps() {
     for process in [app, system] {
         assert!(column(&process["phases"], "evidence").contains(&"open of /dev/binder to the first pool thread"));
         assert_eq!(list(&process["not_observed"]).len(), 0, "{}", process["not_observed"]);
+    }
+}
+
+#[test]
+fn the_context_after_an_exec_is_read_or_unknown() {
+    for (name, context) in [("matrix-ptrace", "kernel".into()), ("matrix-ebpf", Value::Null)] {
+        assert_eq!(json(&["show", "--name=*.wrapper"], name)["processes"][0]["credentials"]["context"], context);
     }
 }
 

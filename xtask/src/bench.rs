@@ -18,7 +18,8 @@ pub enum Part {
     Storm,
 }
 
-const PAIRED_RUNS: usize = 31;
+const PAIRED_RUNS: usize = 61;
+const CHECK_RUNS: usize = 7;
 /// The slow tracers are tens of times off, which needs fewer runs to show.
 const SLOW_RUNS: usize = 3;
 const STARTS: usize = 300;
@@ -47,7 +48,9 @@ fn row(what: &str, figure: String, target: Option<(&str, bool)>) {
 }
 
 fn at_most(what: &str, figure: f64, unit: &str, limit: f64) {
-    row(what, format!("{figure:.2}{unit}"), Some((&format!("at most {limit}{unit}"), figure <= limit)));
+    // A figure that rounds to its limit would not show which side it is on.
+    let decimals = if (figure - limit).abs() < 0.005 { 3 } else { 2 };
+    row(what, format!("{figure:.decimals$}{unit}"), Some((&format!("at most {limit}{unit}"), figure <= limit)));
 }
 
 pub fn run(parts: &[Part]) -> Result<()> {
@@ -104,11 +107,16 @@ impl Bench {
             .with_context(|| format!("{tracer:?} printed no time: {messages}"))
     }
 
-    /// For each tracer, the median of its ratios to the first. Each round starts with another, so that none gains by its place.
+    /// For each tracer, the median of its ratios to the first. The order changes from round to round, so that none gains by
+    /// its place, or by what ran just before it.
     fn ratios(&self, tracers: &[&[&str]], workload: &[&str], rounds: usize) -> Result<(f64, Vec<f64>)> {
         let mut times = vec![Vec::new(); tracers.len()];
         for round in 0..rounds {
-            for index in (0..tracers.len()).map(|index| (index + round) % tracers.len()) {
+            let mut order: Vec<_> = (0..tracers.len()).map(|index| (index + round / 2) % tracers.len()).collect();
+            if round % 2 == 1 {
+                order.reverse();
+            }
+            for index in order {
                 times[index].push(self.measure(tracers[index], workload)?);
             }
         }
@@ -122,13 +130,14 @@ impl Bench {
     fn latency(&self) -> Result<()> {
         let (idle, workload) = ([&*self.binary, "internal", "idle", "--"], ["latency", &STARTS.to_string()]);
         let record = |backend| [&*self.binary, "record", "--backend", backend, "--"];
-        let (untraced, fast) = self.ratios(&[&[], &idle, &record("ebpf")], &workload, PAIRED_RUNS)?;
+        let (untraced, fast) =
+            self.ratios(&[&[], &idle, &record("ebpf"), &record("ebpf-perf")], &workload, PAIRED_RUNS)?;
         let size = fs::metadata(self.folder.join("trace.pftrace"))?.len() as f64 / STARTS as f64 / 1024.0;
         row("Start latency, untraced", format!("{:.0} µs", untraced / 1e3), None);
         row("with probes that return at once", format!("{:.2}×", fast[1]), None);
         at_most("with zygotrace, eBPF", fast[2], "×", 1.25);
         at_most("zygotrace above those probes", fast[2] - fast[1], "", 0.1);
-        at_most("Trace per start", size, " KiB", 8.0);
+        row("with zygotrace, eBPF with perf buffers", format!("{:.2}×", fast[3]), None);
 
         // These two need tracefs, which is mounted for them alone.
         let with_tracefs = |script| ["unshare", "--mount", "sh", "-c", script, BPFTRACE];
@@ -139,21 +148,20 @@ impl Bench {
             "mount -t debugfs none /sys/kernel/debug; mount -t tracefs none /sys/kernel/tracing; exec bpftrace -o bpftrace.log -e \"$0\" -c \"$*\"",
         );
         let (_, slow) = self.ratios(
-            &[&[], &record("ebpf-perf"), &perf, &bpftrace, &record("ptrace"), &["strace", "-f", "-o", "strace.log"]],
+            &[&[], &perf, &bpftrace, &record("ptrace"), &["strace", "-f", "-o", "strace.log"]],
             &workload,
             SLOW_RUNS,
         )?;
         for (what, ratio) in
-            ["zygotrace, eBPF with perf buffers", "`perf record`", "bpftrace", "zygotrace, ptrace", "`strace -f`"]
-                .into_iter()
-                .zip(&slow[1..])
+            ["`perf record`", "bpftrace", "zygotrace, ptrace", "`strace -f`"].into_iter().zip(&slow[1..])
         {
             row(
                 &format!("with {what}"),
                 format!("{ratio:.2}×"),
-                what.ends_with("ptrace").then_some(("no worse than strace", slow[4] <= slow[5])),
+                what.ends_with("ptrace").then_some(("no worse than strace", slow[3] <= slow[4])),
             );
         }
+        at_most("Trace per start", size, " KiB", 8.0);
         Ok(())
     }
 
@@ -170,7 +178,7 @@ impl Bench {
         for (what, kind, tracer) in loops {
             at_most(
                 &format!("{what}, to probes that return at once"),
-                self.ratios(&[&idle, tracer], &["loop", kind], 15)?.1[1],
+                self.ratios(&[&idle, tracer], &["loop", kind], 25)?.1[1],
                 "×",
                 1.1,
             );
@@ -222,7 +230,7 @@ impl Bench {
     }
 
     fn storm(&self) -> Result<()> {
-        let mut figures = Vec::new();
+        let mut memories = Vec::new();
         for starts in ["2000", "20000"] {
             let (time, memory) = self.footprint(&[&[
                 &self.binary,
@@ -246,15 +254,14 @@ impl Bench {
                 counts.into(),
                 Some(("none lost", counts.ends_with(" 0 lost"))),
             );
-            let checks =
-                (0..3).map(|_| self.footprint(&[&[&self.binary, "check", starts]])).collect::<Result<Vec<_>>>()?;
-            figures.push((
-                memory,
-                median(checks.iter().map(|check| check.0).collect()),
-                checks.iter().map(|check| check.1).fold(0.0, f64::max),
-            ));
+            memories.push(memory);
         }
-        let [(small_memory, small_time, _), (memory, time, check_memory)] = figures[..] else { return Ok(()) };
+        let (small_memory, memory) = (memories[0], memories[1]);
+        let check = |trace| self.footprint(&[&[&self.binary, "check", trace]]);
+        let pairs = (0..CHECK_RUNS).map(|_| Ok((check("2000")?, check("20000")?))).collect::<Result<Vec<_>>>()?;
+        let time = median(pairs.iter().map(|(_, large)| large.0).collect());
+        let growth = median(pairs.iter().map(|(small, large)| large.0 / small.0).collect());
+        let check_memory = pairs.iter().map(|(_, large)| large.1).fold(0.0, f64::max);
         at_most("The recorder's memory, with buffers and maps", memory, " MB", 64.0);
         at_most("at 20,000 starts, to that at 2,000", memory / small_memory, "×", 1.2);
         let query = workspace().join("tools/perfetto-query.cjs").display().to_string();
@@ -269,7 +276,7 @@ impl Bench {
             Some(("at least 5×", speedup >= 5.0)),
         );
         at_most("its memory", check_memory, " MB", 100.0);
-        at_most("its time, to that for 2,000", time / small_time, "×", 12.0);
+        at_most("its time, to that for 2,000", growth, "×", 12.0);
         Ok(())
     }
 }

@@ -9,7 +9,7 @@ use std::process::Command;
 #[rustfmt::skip]
 const PACKAGES: &[&str] = &[
     "shellcheck", "cppcheck", "gcc", "g++", "libc6-dev", "git", "util-linux", "iproute2", "strace", "adb", "nginx", "gunicorn",
-    "openssh-server", "openssh-client", "bubblewrap", "chromium", "man-db",
+    "openssh-server", "openssh-client", "bubblewrap", "chromium", "man-db", "libcap2-bin",
 ];
 
 fn lint() -> Result<()> {

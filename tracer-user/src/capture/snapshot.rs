@@ -10,6 +10,8 @@ use bytemuck::Zeroable;
 use procfs::net::{UnixNetEntries, UnixState};
 use procfs::process::Status;
 use procfs::{FromBufRead, ProcResult};
+use prost::Message;
+use rustc_hash::FxHashMap;
 use std::fs;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
@@ -100,6 +102,8 @@ fn with_record<T>(record: &mut Record, path: &[u8], test: impl Fn(&Record) -> T)
 fn descriptors(pid: u32) -> Vec<Descriptor> {
     let folder = folder(pid);
     let sockets = parse::<UnixNetEntries>(&folder.join("net/unix")).map(|table| table.0).unwrap_or_default();
+    let sockets: FxHashMap<_, _> =
+        sockets.into_iter().map(|it| (format!("socket:[{}]", it.inode).into_bytes(), it)).collect();
     let mut record = Box::new(Record::zeroed());
     let describe = |fd: u32| {
         let mut path = fs::read_link(folder.join(format!("fd/{fd}"))).ok()?.into_os_string().into_vec();
@@ -111,9 +115,7 @@ fn descriptors(pid: u32) -> Vec<Descriptor> {
             is_socket: path.starts_with(b"socket:["),
             ..Descriptor::default()
         };
-        let socket = sockets
-            .iter()
-            .find(|socket| descriptor.is_socket && path == format!("socket:[{}]", socket.inode).as_bytes());
+        let socket = sockets.get(&path);
         // An accepted socket shows its listener's address, and a client shows none.
         if let Some((socket, address)) = socket
             .and_then(|socket| Some((socket, socket.path.clone()?)))
@@ -187,7 +189,8 @@ pub fn take(pid: u32, is_launched: bool) -> Result<Snapshot> {
             state: Some(State { securebits, context: context(tid), ..state(tid)? }),
         })
     };
-    let threads: Vec<Thread> = numbered_entries(folder.join("task")).into_iter().filter_map(thread).collect();
+    let mut threads: Vec<Thread> = numbered_entries(folder.join("task")).into_iter().filter_map(thread).collect();
+    threads.sort_by_key(|thread| thread.tid != pid);
     if threads.is_empty() {
         bail!("process {pid} exited while zygotrace was attaching to it; look up its pid again, or use --zygote");
     }
@@ -207,11 +210,26 @@ pub fn take(pid: u32, is_launched: bool) -> Result<Snapshot> {
         platform: Some(platform),
         threads,
         is_launched,
+        continues: false,
     })
 }
 
-pub fn event(pid: u32, snapshot: Snapshot) -> Event {
-    Event::new(super::now(), pid, pid, Kind::Snapshot(Box::new(snapshot)))
+/// A snapshot as events. A large one comes in parts, since Perfetto wants a batch under 512 KB.
+pub fn events(pid: u32, time: u64, mut snapshot: Snapshot) -> Vec<Event> {
+    const PART_SIZE: usize = 64 << 10;
+    let (threads, descriptors) = (std::mem::take(&mut snapshot.threads), std::mem::take(&mut snapshot.descriptors));
+    let (mut parts, mut size) = (vec![snapshot], 0);
+    let mut add = |length: usize, put: &mut dyn FnMut(&mut Snapshot)| {
+        if size > PART_SIZE {
+            parts.push(Snapshot { continues: true, ..Snapshot::default() });
+            size = 0;
+        }
+        size += length;
+        parts.last_mut().into_iter().for_each(put);
+    };
+    threads.iter().for_each(|thread| add(thread.encoded_len(), &mut |part| part.threads.push(thread.clone())));
+    descriptors.iter().for_each(|it| add(it.encoded_len(), &mut |part| part.descriptors.push(it.clone())));
+    parts.into_iter().map(|part| Event::new(time, pid, pid, Kind::Snapshot(Box::new(part)))).collect()
 }
 
 /// The policy's state for a process that is already running.

@@ -102,6 +102,13 @@ impl Call {
     }
 }
 
+impl Exit {
+    /// For a task that is seen to be gone, and did not ask to go. seccomp is the one thing that can kill a thread alone.
+    pub fn of_death(status: Option<i32>) -> Self {
+        Self { status, ends_process: status.is_none_or(|status| status & 0x7f != libc::SIGSYS) }
+    }
+}
+
 impl Payload {
     pub fn is_whole(&self) -> bool {
         self.state == stored::payload::State::Whole as i32

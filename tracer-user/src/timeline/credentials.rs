@@ -285,8 +285,8 @@ impl Credentials {
             None => (new.uid.effective, new.gid.effective) = (None, None),
         }
         new = new.after_plain_exec();
-        let gets_all =
-            (new.uid.real == Some(0) || new.uid.effective == Some(0)) && self.securebits & SECURE_NOROOT == 0;
+        // With only an effective uid of 0, a file's own capabilities would still count.
+        let gets_all = new.uid.real == Some(0) && self.securebits & SECURE_NOROOT == 0;
         if !exec.is_plain && !gets_all {
             // A file gives only what the bounding or the inheritable set has, and under no_new_privs only what was held.
             let within_reach = self.capabilities.zip(self.bounding).map(|(sets, bounding)| {

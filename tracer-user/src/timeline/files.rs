@@ -44,14 +44,14 @@ fn opened(path: &[u8], class: u8, closes_on_exec: bool) -> File {
 }
 
 impl Files {
-    pub fn observed(descriptors: &[Descriptor]) -> Self {
+    pub fn observe(&mut self, descriptors: &[Descriptor]) {
         let file = |it: &Descriptor| {
             let file = opened(&it.path, it.class as u8, it.closes_on_exec);
             let is_server = it.is_listening || matches!(it.class as u8, class::PEER | class::REQUESTS);
             let socket = if is_server { FileKind::Server } else { FileKind::Socket };
             File { kind: if it.is_socket { socket } else { file.kind }, ..file }
         };
-        Self(descriptors.iter().map(|it| (it.fd, file(it))).collect())
+        self.0.extend(descriptors.iter().map(|it| (it.fd, file(it))));
     }
 
     pub fn get(&self, fd: u32) -> Option<&File> {

@@ -2,7 +2,7 @@
 
 use super::action::Sigchld;
 use super::process::{End, Origin};
-use super::{Credentials, Files, Key, Moment, Process, Thread, Timeline};
+use super::{Credentials, Key, Moment, Process, Thread, Timeline};
 use crate::event::{Event, Exec, Exit, Snapshot, Start};
 use crate::text::{self, until_nul};
 use std::sync::Arc;
@@ -44,6 +44,14 @@ impl Timeline {
             }
         };
         let threads: Vec<Thread> = snapshot.threads.iter().map(thread).collect();
+        if snapshot.continues {
+            let key = self.key_of(event);
+            if let Some(process) = self.processes.get_mut(&key) {
+                process.threads.extend(threads);
+                Arc::make_mut(&mut process.files).observe(&snapshot.descriptors);
+            }
+            return key;
+        }
         let main = threads.iter().find(|thread| thread.tid == event.pid).or(threads.first());
         let mut process = Process {
             pid: event.pid,
@@ -52,20 +60,24 @@ impl Timeline {
             full_name: Some(text::name(&snapshot.program)).filter(|name| !name.is_empty() && !name.contains('/')),
             thread_name: main.map(|main| main.name.clone()).unwrap_or_default(),
             last_credentials: main.map(|main| main.credentials.clone()).unwrap_or_default(),
-            files: Arc::new(Files::observed(&snapshot.descriptors)),
             sigchld: Sigchld { is_handled: snapshot.catches_sigchld, is_blocked: false },
             is_attached: !snapshot.is_launched,
             threads,
             ..Process::default()
         };
+        Arc::make_mut(&mut process.files).observe(&snapshot.descriptors);
         process.signs.is_android_zygote = snapshot.is_zygote;
         let key = self.add(process, event.time);
         self.claim_pid(event.pid, key, event.time);
         key
     }
 
+    pub(super) fn key_of(&mut self, event: &Event) -> Key {
+        self.by_pid.get(&event.pid).copied().unwrap_or_else(|| self.stranger(event))
+    }
+
     /// A process whose beginning was lost.
-    pub(super) fn stranger(&mut self, event: &Event) -> Key {
+    fn stranger(&mut self, event: &Event) -> Key {
         let key = self.add(
             Process { pid: event.pid, platform: self.platform.clone(), has_gap: true, ..Process::default() },
             event.time,
@@ -171,7 +183,7 @@ impl Timeline {
         if event.pid != event.tid {
             // A clone that began before tracing did has no known flags, and was taken for a fork.
             unborn.into_iter().for_each(|key| self.close(key, event.time));
-            let key = self.by_pid.get(&event.pid).copied().unwrap_or_else(|| self.stranger(event));
+            let key = self.key_of(event);
             if let Some(process) = self.processes.get_mut(&key) {
                 let made =
                     process.threads.iter().position(|thread| thread.tid == 0 && thread.began == Some(start.forked_at));

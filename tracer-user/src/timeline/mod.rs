@@ -103,7 +103,7 @@ impl Timeline {
             }
             Kind::Snapshot(snapshot) => self.attach(event, snapshot),
             Kind::Start(start) => self.start(event, start),
-            _ => self.by_pid.get(&event.pid).copied().unwrap_or_else(|| self.stranger(event)),
+            _ => self.key_of(event),
         };
         if event.after_gap {
             self.note_gap(key);

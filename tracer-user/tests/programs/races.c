@@ -24,6 +24,17 @@ static void *outlive_leader(void *unused) {
 
 static void on_signal(int signal) { dprintf(1, "signal %d\n", signal); }
 
+static void *killed_alone(void *unused) {
+  load_filter(SYS_getppid, SECCOMP_RET_KILL_THREAD);
+  getppid();
+  return unused;
+}
+
+static void *diverge(void *unused) {
+  load_filter(SYS_swapoff, SECCOMP_RET_TRAP);
+  return idle(unused);
+}
+
 /* A copy of `data` in a page that this process has not touched. */
 static void *untouched(const void *data, size_t size) {
     int fd = memfd_create("page", 0);
@@ -44,7 +55,22 @@ static void child(void) {
         load_filter(SYS_setregid, SECCOMP_RET_ERRNO | EACCES);
         setregid(5, 5);
     }
-    if (is("restarted") || is("killed")) {
+    if (is("x32")) syscall(SYS_setregid | 0x40000000, 5, 5);
+  if (is("exit-refused")) load_filter(SYS_exit_group, SECCOMP_RET_KILL_PROCESS);
+  if (is("thread-killed")) {
+    pthread_t thread;
+    pthread_create(&thread, NULL, killed_alone, NULL);
+    pthread_join(thread, NULL);
+    usleep(50000);
+  }
+  if (is("unsynced")) {
+    struct sock_filter allow = BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW);
+    struct sock_fprog program = {1, &allow};
+    start_thread(diverge);
+    usleep(100000);
+    if (syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, SECCOMP_FILTER_FLAG_TSYNC, &program) <= 0) abort();
+  }
+  if (is("restarted") || is("killed")) {
         /* The accept blocks, and is interrupted or never returns. */
         struct sockaddr_un address = {AF_UNIX, ""};
         int listener = socket(AF_UNIX, SOCK_STREAM, 0);

@@ -33,15 +33,9 @@ fn every_backend_word_size_and_container_gives_the_same_steps_and_verdicts() {
             "zygotrace record --backend {backend} -o trace -- {container} {sample} --android 15 --apps 1 --fault {cases}"
         );
         if place == "inside" { lab.isolated(&line) } else { lab.run(&line) }.exits(0);
-        // Without BTF, a setuid file is examined only after the exec, and this program ends too soon for that.
-        let is_seen = |case: &&str| *backend != "ebpf-perf" || *case != "regain";
-        let mut report = lab.json("check trace --profile android-15");
-        report["processes"]
-            .as_array_mut()
-            .unwrap()
-            .retain(|process| is_seen(&text(&process["name"]).trim_start_matches("com.example.")));
+        let report = lab.json("check trace --profile android-15");
         let label = format!("{backend} {sample} {place}");
-        assert_matrix(&report, &cases.split(',').filter(is_seen).collect::<Vec<_>>(), false, &label);
+        assert_matrix(&report, &cases.split(',').collect::<Vec<_>>(), false, &label);
         assert_eq!(named(&report, "com.example.app1")["container_pid"].is_u64(), place == "outside", "{label}");
 
         let timelines = lab.json("show trace --name com.example");
@@ -206,6 +200,50 @@ fn a_boot_and_a_cold_start_have_every_phase_that_needs_no_binder() {
                 .any(|evidence| evidence.contains("30010") && evidence.contains("of the 10 s timeout"))
         );
     }
+}
+
+#[test]
+fn with_no_markers_or_tags_phases_rest_on_lesser_evidence_and_say_so() {
+    let lab = Lab::new();
+    lab.ok(&format!("strace -ff -ttt -T -s 1000 -o log {BOOT} --apps 1"));
+    let evidence = |without: &str| {
+        lab.ok(&format!("sed -i '/{without}/d' log.*"));
+        let timelines = lab.json("show log");
+        ["zygote64", "system_server", "com.example.app1"]
+            .map(|name| column(&named(&timelines, name)["phases"], "evidence").join("; "))
+            .join("; ")
+    };
+    let tags = evidence(r#"write(.*"[BE]|"#);
+    for part in [
+        "tags of the package and activity managers",
+        "<pre-initialized> to the first epoll wait",
+        "takes its name back",
+        "tags 30057 and 30022",
+    ] {
+        assert!(tags.contains(part) && !tags.contains("marker"), "{part}: {tags}");
+    }
+    let calls = evidence("writev(");
+    for part in ["open of the VM library", "the borrowed uid", "between the two renames"] {
+        assert!(calls.contains(part) && !calls.contains("tag"), "{part}: {calls}");
+    }
+}
+
+#[test]
+fn a_setuid_exec_is_seen_without_btf_and_is_no_pass_where_it_cannot_be() {
+    let lab = Lab::new();
+    for sample in ["bin/zygotrace sample-zygote", "$ZYGOTRACE_SAMPLE_32"] {
+        for (variables, code) in [(0, 1), (1, 1), (2, 1), (255, 1), (1000, 1), (1100, 3)] {
+            let boot = format!("env -i $(seq -f V%g=x {variables}) {sample} boot --apps 1 --fault regain");
+            lab.run(&format!("zygotrace record --backend ebpf-perf --check -- {boot}")).exits(code);
+        }
+    }
+    // The kernel ignores the setuid bit under such a tracer, so the run shows nothing of the real one.
+    lab.run(&format!(
+        "setpriv --bounding-set -sys_ptrace zygotrace record --backend ptrace --check -- {BOOT} --fault regain"
+    ))
+    .exits(3)
+    .says(&["without CAP_SYS_PTRACE", "7 processes judged"]);
+    lab.ok("setpriv --bounding-set -sys_ptrace zygotrace record --backend ptrace --check -- setpriv --reuid 65534 --regid 65534 --keep-groups true");
 }
 
 #[test]

@@ -71,6 +71,9 @@ fn a_context_is_asserted_where_a_trace_has_one() {
         lab.write("gate.toml", format!("[[assert]]\nselect = {{ name = '*' }}\ncontext = '{pattern}'"));
         assert_eq!(lab.json("check log --assert gate.toml")["assertions"][0]["verdict"], verdict);
     }
+    // An exec can change the domain with no call.
+    lab.write("log", lab.read("log") + "2 execve(\"/bin/sh\", [\"sh\"], NULL) = 0\n");
+    assert_eq!(lab.json("check log --assert gate.toml")["assertions"][0]["verdict"], "inconclusive");
 }
 
 #[test]

@@ -114,6 +114,48 @@ fn the_zygote_serves_on_whenever_the_tracer_is_killed() {
     }
 }
 
+/// Starts a mode of the `strain` program as `$target`. A line to descriptor 7 lets it go on.
+fn strain(mode: &str) -> String {
+    format!("rm -f in out log; mkfifo in out; strain {mode} <in >out & target=$!; exec 7>in; read -r _ <out")
+}
+
+#[test]
+fn no_signal_is_lost_when_the_ptrace_tracer_is_killed() {
+    let round =
+        "rm -f log; zygotrace record --backend ptrace --pid $target 2> log & recording log; kill -KILL $!; wait $!";
+    Lab::with("strain")
+        .isolated(&format!(
+            "{}; echo >&7; for _ in $(seq 60); do {round}; done; sleep 0.1; grep State /proc/$target/status",
+            strain("signals")
+        ))
+        .exits(0)
+        .says(&["R (running)"]);
+}
+
+#[test]
+fn a_process_with_thousands_of_threads_is_recorded_whole() {
+    let lab = Lab::with("strain");
+    for backend in BACKENDS {
+        let record = format!(
+            "zygotrace record --backend {backend} --pid $target -o trace 2> log & recording log; echo >&7; wait $!"
+        );
+        lab.isolated(&format!("{}; {record}", strain("crowd"))).exits(0);
+        let report = lab.json("check trace --profile linux");
+        assert_eq!((verdicts(&report), &report["reasons"]), (vec!["strain pass".into(); 300], &json!([])), "{backend}");
+    }
+    assert_eq!(lab.sql("trace", crate::perfetto::BAD_STATS), json!([]));
+}
+
+#[test]
+fn hundreds_of_processes_can_be_attached_to_at_once() {
+    let lab = Lab::new();
+    let waiter = "sh -c 'read -r _ <&6; exec setpriv --reuid 65534 --regid 65534 --clear-groups true'";
+    let record = "zygotrace record --pid $(jobs -p) -o trace 2> log & recording log; yes '' | head -200 >&6; wait $!";
+    lab.isolated(&format!("mkfifo go; exec 6<>go; for _ in $(seq 200); do {waiter} & done; sleep 0.5; {record}"))
+        .exits(0);
+    assert_eq!(verdicts(&lab.json("check trace --profile linux")), ["true pass"; 200]);
+}
+
 #[test]
 fn a_bad_target_gets_a_clear_message_and_is_left_running() {
     let lab = Lab::new();

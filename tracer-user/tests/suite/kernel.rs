@@ -132,6 +132,38 @@ fn a_call_that_seccomp_denies_has_its_errno() {
 }
 
 #[test]
+fn a_call_with_an_x32_number_is_recorded() {
+    race("x32", |children, _| {
+        assert!(column(&children[0]["steps"], "call").iter().any(|call| call.starts_with("setregid(5, 5)")))
+    });
+}
+
+#[test]
+fn seccomp_can_kill_one_thread_refuse_an_exit_or_fail_to_reach_a_thread() {
+    race("thread-killed", |children, _| assert_eq!(children[0]["exit"]["code"], 0));
+    race("exit-refused", |children, _| assert_eq!(children[0]["exit"]["signal"], "SIGSYS"));
+    race("unsynced", |children, _| {
+        let seccomp = list(&children[0]["steps"]).iter().find(|step| step["name"] == "seccomp").unwrap();
+        assert_eq!((&seccomp["failed"], &children[0]["credentials"]["seccomp"]), (&json!(true), &json!(false)));
+    });
+}
+
+#[test]
+fn a_time_namespace_shifts_nothing() {
+    let lab = Lab::new();
+    for (backend, shift) in BACKENDS.into_iter().flat_map(|backend| [(backend, -30), (backend, 100_000)]) {
+        let record = format!(
+            "unshare --time --boottime {shift} --monotonic {shift} zygotrace record --backend {backend} -o trace -- {BOOT}"
+        );
+        let uptime = lab.ok(&format!("{record}; cut -d. -f1 /proc/uptime")).trim().parse::<u64>().unwrap();
+        let timelines = lab.json("show trace --name app3");
+        let app = &timelines["processes"][0];
+        assert!(uptime.abs_diff(app["exit"]["time_ns"].as_u64().unwrap() / 1_000_000_000) < 20, "{backend} {shift}");
+        assert_eq!(lab.json("check trace")["verdict"], "pass");
+    }
+}
+
+#[test]
 fn a_restarted_call_goes_on() {
     race("restarted", |children, ran| {
         assert_eq!((&children[0]["exit"]["code"], ran.out.contains("signal 10")), (&json!(0), true))

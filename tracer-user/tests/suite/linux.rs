@@ -53,14 +53,19 @@ fn the_launched_process_is_judged_after_its_exec() {
     check("--regid 65534 --clear-groups --inh-caps +net_raw --ambient-caps +net_raw true")
         .exits(0)
         .says(&["keeps CAP_NET_RAW"]);
-    lab.ok("install -m 4755 /bin/sleep bin/setuid-sleep");
+    lab.ok("cd bin; install -m 4755 /bin/true setuid-true; install -m 2755 /bin/true setgid-true; cp /bin/true capable-true; setcap cap_net_raw+p capable-true");
     for backend in BACKENDS {
-        let ran = lab.run(&format!("zygotrace record --backend {backend} --check --format json -- setpriv --reuid 65534 --regid 65534 --clear-groups setuid-sleep 0.2"));
-        let process = &ran.exits(0).json()["processes"][0];
-        assert_eq!(
-            (column(&process["notes"], "rule"), &process["uid"]),
-            (vec!["privileged-exec"], &if backend == "ebpf-perf" { Value::Null } else { json!(0) })
-        );
+        for (program, notes, uid) in
+            [("true", 0, 65534), ("setuid-true", 1, 0), ("setgid-true", 1, 65534), ("capable-true", 1, 65534)]
+        {
+            let ran = lab.run(&format!("zygotrace record --backend {backend} --check --format json -- setpriv --reuid 65534 --regid 65534 --clear-groups {program}"));
+            let process = &ran.exits(0).json()["processes"][0];
+            assert_eq!(
+                (column(&process["notes"], "rule"), &process["uid"]),
+                (vec!["privileged-exec"; notes], &json!(uid)),
+                "{backend} {program}"
+            );
+        }
     }
 }
 

@@ -80,14 +80,14 @@ fn the_legacy_object_uses_nothing_that_linux_4_19_lacks() {
         .symbols()
         .filter(|symbol| symbol.kind() == SymbolKind::Text && !is_builtin(symbol.name().unwrap()))
         .collect();
-    // A program counts with the functions that it calls: at most one of the large ones, and the small one.
+    // A program counts with the functions that it calls: the small one, and for a syscall probe one of the large ones.
     let mut sizes: Vec<u64> =
         functions.iter().filter(|symbol| section(symbol) == Some(".text")).map(|symbol| symbol.size() / 8).collect();
     sizes.sort_unstable();
     assert!(functions.len() >= 8);
     for function in &functions {
         let (name, code) = (function.name().unwrap(), bytes(function).chunks(8).collect::<Vec<_>>());
-        let called = if section(function) == Some(".text") { 0 } else { sizes[0] + sizes[sizes.len() - 1] };
+        let called = sizes[0] + if name.starts_with("sys_") { sizes[sizes.len() - 1] } else { 0 };
         assert!(code.len() as u64 + called <= 4096, "{name} has {} instructions", code.len());
         assert!(!has_loop(&code), "{name} has a loop");
         for instruction in code {

@@ -126,8 +126,7 @@ fn add_discovered(events: &mut Vec<Event>, from: usize) {
         let Event { time, pid, kind: Kind::Exec(ref exec), .. } = events[index] else { continue };
         if exec.old_tid == 0 {
             // One that has crashed already has no more to show.
-            events
-                .insert(index, Event { time, ..snapshot::event(pid, snapshot::take(pid, false).unwrap_or_default()) });
+            events.splice(index..index, snapshot::events(pid, time, snapshot::take(pid, false).unwrap_or_default()));
         }
     }
 }
@@ -146,7 +145,7 @@ impl Source for Probes {
             .context("the table of watched tasks is full; raise --max-tasks")?;
         // Taken again now that nothing can be missed. If the process is gone, its pid must not stay watched.
         let snapshot = snapshot::take(pid, is_launched).inspect_err(|_| drop(self.processes.remove(&pid.into())))?;
-        self.snapshots.push(snapshot::event(pid, snapshot));
+        self.snapshots.extend(snapshot::events(pid, super::now(), snapshot));
         Ok(())
     }
 

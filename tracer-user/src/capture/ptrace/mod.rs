@@ -1,5 +1,6 @@
 //! The ptrace backend. It loads no seccomp filter and sets no no_new_privs: those are under test.
 
+mod faked;
 mod tracee;
 mod tree;
 

@@ -1,10 +1,13 @@
 //! Requests to one stopped task. SIGKILL can end it at any moment, so every one of them may fail.
 
+use crate::capture::snapshot;
 use crate::event::Signal;
+use anyhow::{Result, bail};
 use nix::errno::Errno;
 use nix::sys::ptrace::{self, Options};
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::unistd::Pid;
+use rustc_hash::FxHashSet;
 use std::io::IoSliceMut;
 use zygotrace_common::constants::SIGSYS;
 use zygotrace_common::memory::Memory;
@@ -76,13 +79,40 @@ impl Report {
     }
 }
 
+/// Seizes every thread of a process, and returns their tids.
+pub fn seize_threads(pid: u32) -> Result<Vec<u32>> {
+    let (mut tried, mut seized) = (FxHashSet::default(), Vec::new());
+    // Threads that are not yet seized can make more.
+    loop {
+        let mut tids = snapshot::numbered_entries(snapshot::folder(pid).join("task"));
+        tids.retain(|&tid| tried.insert(tid));
+        if tids.is_empty() {
+            return Ok(seized);
+        }
+        for tid in tids {
+            let is_gone_or_ours = || {
+                snapshot::status(tid)
+                    .is_none_or(|status| status.state.starts_with('Z') || !seized.is_empty() && status.tracerpid != 0)
+            };
+            match Tracee(tid).seize() {
+                Ok(()) => seized.push(tid),
+                Err(errno) if errno == Errno::ESRCH || is_gone_or_ours() => {}
+                Err(errno) => bail!(
+                    "the kernel refuses ptrace of process {pid}: {}; `zygotrace doctor` shows what blocks it",
+                    errno.desc()
+                ),
+            }
+        }
+    }
+}
+
 impl Tracee {
     fn pid(self) -> Pid {
         Pid::from_raw(self.0 as i32)
     }
 
     /// Unlike an attach, this sends no SIGSTOP. There is no PTRACE_O_EXITKILL: the tracees must outlive us.
-    pub fn seize(self) -> nix::Result<()> {
+    fn seize(self) -> nix::Result<()> {
         let forks = Options::PTRACE_O_TRACEFORK | Options::PTRACE_O_TRACEVFORK | Options::PTRACE_O_TRACECLONE;
         ptrace::seize(self.pid(), forks | Options::PTRACE_O_TRACEEXEC | Options::PTRACE_O_TRACESYSGOOD)?;
         self.interrupt();

@@ -1,11 +1,12 @@
 //! The traced tasks, and what each of their stops means.
 
-use super::tracee::{Report, Tracee};
+use super::faked::is_faked;
+use super::tracee::{Report, Tracee, seize_threads};
 use crate::capture::driver::{Caller, Driver, Entered};
 use crate::capture::{now, snapshot};
-use crate::event::{Call, Event, Exec, Exit, IdForm, IdKind, Kind, Op, Start, State};
+use crate::event::stored::payload;
+use crate::event::{Call, Event, Exec, Exit, Kind, Op, Start, State};
 use anyhow::{Result, bail};
-use nix::errno::Errno;
 use rustc_hash::FxHashMap;
 use zygotrace_common::call::RawCall;
 use zygotrace_common::constants::{CLONE_THREAD, is_crash_signal};
@@ -91,25 +92,7 @@ impl Tree {
                 status.tracerpid
             );
         }
-        // Threads that are not yet seized can make more.
-        let (mut tried, mut seized) = (Vec::new(), Vec::new());
-        while let Some(tid) =
-            snapshot::numbered_entries(snapshot::folder(pid).join("task")).into_iter().find(|tid| !tried.contains(tid))
-        {
-            tried.push(tid);
-            let is_gone_or_ours = || {
-                snapshot::status(tid)
-                    .is_none_or(|status| status.state.starts_with('Z') || !seized.is_empty() && status.tracerpid != 0)
-            };
-            match Tracee(tid).seize() {
-                Ok(()) => seized.push(tid),
-                Err(errno) if errno == Errno::ESRCH || is_gone_or_ours() => {}
-                Err(errno) => bail!(
-                    "the kernel refuses ptrace of process {pid}: {}; `zygotrace doctor` shows what blocks it",
-                    errno.desc()
-                ),
-            }
-        }
+        let seized = seize_threads(pid)?;
         let snapshot = snapshot::take(pid, is_launched)?;
         let is_filtered = status.seccomp.is_some_and(|mode| mode != 0);
         self.processes.insert(
@@ -124,7 +107,7 @@ impl Tree {
         );
         self.tasks.extend(seized.into_iter().map(|tid| (tid, Task { pid, ..Task::default() })));
         self.launched = self.launched.or(is_launched.then_some(pid));
-        self.events.push(snapshot::event(pid, snapshot));
+        self.events.extend(snapshot::events(pid, now(), snapshot));
         Ok(())
     }
 
@@ -202,9 +185,14 @@ impl Tree {
             if matches!(call.sys, Sys::Clone | Sys::Clone3) && registers.ret > 0 && !task.has_forked_in_call {
                 (self.lost, process.watch.has_gap) = (self.lost + 1, 1);
             }
-            let Some(event) = self.driver.leave(&mut process.watch, caller, &call, registers.ret, now, &tracee) else {
+            let Some(mut event) = self.driver.leave(&mut process.watch, caller, &call, registers.ret, now, &tracee)
+            else {
                 return;
             };
+            // Android's steps are told by their paths, so one that is hidden from us must not be called missing.
+            let is_hidden = |call: &Call| call.payloads.iter().any(|it| it.state() == payload::State::Unreadable);
+            event.after_gap |=
+                !self.is_privileged && process.watch.kept_capabilities != 0 && event.call().is_some_and(is_hidden);
             if event.call().is_none_or(|call| !process.is_filtered || !is_faked(call, caller.tid)) {
                 process.is_filtered |= event.call().is_some_and(|call| matches!(call.op(), Op::Seccomp { .. }));
                 self.events.push(event);
@@ -215,6 +203,9 @@ impl Tree {
             match self.driver.enter(&mut process.watch, caller, call, &tracee) {
                 Entered::Ignored => {}
                 Entered::Pending(call) => task.pending = Some(call),
+                // The filter has yet to see it, and may refuse. If not, the death tells the same.
+                Entered::Recorded(Event { kind: Kind::Exit(Exit { ends_process: true, .. }), .. })
+                    if process.is_filtered => {}
                 Entered::Recorded(event) => {
                     task.has_reported_exit = matches!(event.kind, Kind::Exit(_));
                     self.events.push(event);
@@ -231,12 +222,10 @@ impl Tree {
             return;
         };
         task.has_forked_in_call = true;
-        // A call that began before we came is not pending.
+        // There are no flags if the call began before we came, or if clone3's are in memory that is hidden from us.
         let is_thread = || snapshot::status(child).is_some_and(|status| status.tgid as u32 != child);
-        let flags = task
-            .pending
-            .as_mut()
-            .map_or_else(|| if is_thread() { CLONE_THREAD } else { 0 }, |call| call.clone_flags(&tracee));
+        let flags = task.pending.as_mut().map_or(0, |call| call.clone_flags(&tracee));
+        let flags = if flags == 0 && is_thread() { CLONE_THREAD } else { flags };
         let pid = if flags & CLONE_THREAD == 0 {
             parent.watch.fork();
             let mut process = Process { tasks: 1, ..parent.clone() };
@@ -300,7 +289,7 @@ impl Tree {
             (self.tasks.get(&caller.tid).filter(|task| !task.has_reported_exit), self.processes.get_mut(&caller.pid))
         {
             self.events.extend(task.pending.and_then(|call| self.driver.unfinished(&mut process.watch, caller, &call)));
-            self.events.push(caller.event(now, Kind::Exit(Exit { status: Some(status), ends_process: true })));
+            self.events.push(caller.event(now, Kind::Exit(Exit::of_death(Some(status)))));
         }
         self.remove(caller);
     }
@@ -312,26 +301,5 @@ impl Tree {
         if process.tasks == 0 {
             self.processes.remove(&caller.pid);
         }
-    }
-}
-
-/// Whether a call returned 0 and did nothing. A filter can do that, and ptrace sees the call before the filter does.
-fn is_faked(call: &Call, tid: u32) -> bool {
-    let state =
-        || snapshot::state(tid).filter(|state| call.succeeded() && !state.uids.is_empty() && !state.gids.is_empty());
-    match call.op() {
-        Op::SetIds(change) if change.form != IdForm::Filesystem => state().is_some_and(|state| {
-            let actual = if change.kind == IdKind::User { state.uids } else { state.gids };
-            // setuid is sure to set only the effective id.
-            let asked = if change.form == IdForm::Plain { [None, change.ids[0], None] } else { change.ids };
-            asked.into_iter().zip(actual).any(|(asked, actual)| asked.is_some_and(|asked| asked != actual))
-        }),
-        Op::SetGroups => call
-            .groups()
-            .zip(state().and_then(|state| state.groups))
-            .is_some_and(|(asked, actual)| actual.ids.iter().any(|id| !asked.contains(id))),
-        Op::Capset(Some(sets)) => state().is_some_and(|state| state.capabilities[1] & !sets.permitted != 0),
-        Op::DropBounding(bit @ 0..64) => state().is_some_and(|state| state.capabilities[3] >> bit & 1 == 1),
-        _ => false,
     }
 }

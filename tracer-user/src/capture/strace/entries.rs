@@ -12,6 +12,8 @@ const LINE_LIMIT: u64 = 1 << 20;
 const PREAMBLE_LIMIT: usize = 1 << 20;
 /// The most that the calls of interest may take in memory.
 const KEPT_LIMIT: usize = 256 << 20;
+/// About what a task takes, here and in the replay.
+const TASK_SIZE: usize = 1024;
 const DAY_NS: u64 = 86_400_000_000_000;
 /// Stands for the first process while strace prints no pid for it.
 pub const UNNAMED: u32 = u32::MAX;
@@ -76,6 +78,8 @@ struct FileReader<'a> {
     open: FxHashMap<u32, Open>,
     /// A call whose line the program's output broke.
     broken: Option<(u32, Open)>,
+    /// How many entries have been searched for those of the first process.
+    named: usize,
     clock: u64,
 }
 
@@ -89,6 +93,7 @@ impl Entries {
             gone: FxHashSet::default(),
             open: FxHashMap::default(),
             broken: None,
+            named: 0,
             clock: 0,
         };
         let (mut bytes, mut preamble) = (Vec::new(), 0);
@@ -145,8 +150,8 @@ impl FileReader<'_> {
         if pid.is_some() && self.live.contains(&UNNAMED) {
             self.name_first_process(tid, &body);
         }
-        if !self.gone.contains(&tid) {
-            self.live.insert(tid);
+        if !self.gone.contains(&tid) && self.live.insert(tid) {
+            self.entries.kept += TASK_SIZE;
         }
         let time = self.time(stamp);
         match body {
@@ -193,7 +198,11 @@ impl FileReader<'_> {
         if is_first && !self.open.contains_key(&tid) {
             self.live.remove(&UNNAMED);
             self.open.remove(&UNNAMED).into_iter().for_each(|open| drop(self.open.insert(tid, open)));
-            self.entries.list.iter_mut().filter(|entry| entry.tid == UNNAMED).for_each(|entry| entry.tid = tid);
+            let named = std::mem::replace(&mut self.named, self.entries.list.len());
+            self.entries.list[named..]
+                .iter_mut()
+                .filter(|entry| entry.tid == UNNAMED)
+                .for_each(|entry| entry.tid = tid);
         }
     }
 
@@ -222,19 +231,22 @@ impl FileReader<'_> {
 
     /// Adds text to a call, and files the call if that completes it.
     fn extend(&mut self, tid: u32, mut open: Open, text: &str) {
-        self.entries.kept += if is_of_interest(open.name) { text.len() } else { 0 };
+        let is_kept = is_of_interest(open.name);
+        self.entries.kept += if is_kept { text.len() } else { 0 };
+        // Of any other call, only the last character matters: it shows where a broken line goes on.
+        let mut add = |text: &str| {
+            if is_kept { open.text += text } else { open.text = text.chars().next_back().into_iter().collect() }
+        };
         match line::tail(text) {
             Tail::Broken => {
-                open.text += text;
+                add(text);
                 self.broken = Some((tid, open));
             }
             Tail::Unfinished(arguments) => {
-                open.text += arguments;
+                add(arguments);
                 self.open.insert(tid, open);
             }
-            Tail::Returned { arguments, ret, outer_pid, duration }
-                if is_of_interest(open.name) && open.text != SUPERSEDED =>
-            {
+            Tail::Returned { arguments, ret, outer_pid, duration } if is_kept && open.text != SUPERSEDED => {
                 let duration = duration.unwrap_or(self.clock.saturating_sub(open.time));
                 let what = What::Call { name: open.name, arguments: (open.text + arguments).into(), ret, duration };
                 let Some(slot) = open.slot else {

@@ -27,6 +27,8 @@ pub struct Replay {
     /// The tids that have lines.
     followed: FxHashSet<u32>,
     tasks: FxHashMap<u32, Task>,
+    /// The threads that each process has made.
+    threads: FxHashMap<u32, Vec<u32>>,
     watches: FxHashMap<u32, Watch>,
     driver: Driver,
     /// The last fork's time. A fork is known by its time, and a log may have none.
@@ -52,8 +54,19 @@ pub fn row(name: &str) -> Option<(&'static Syscall, u16)> {
 impl Replay {
     pub fn new(assumed: Snapshot, entries: &[Entry]) -> Self {
         let followed = entries.iter().map(|entry| entry.tid).collect();
-        let (tasks, watches, events) = Default::default();
-        Self { assumed, followed, tasks, watches, driver: Driver::new(), last_fork: 0, events, unfollowed: 0, roots: 0 }
+        let (tasks, threads, watches, events) = Default::default();
+        Self {
+            assumed,
+            followed,
+            tasks,
+            threads,
+            watches,
+            driver: Driver::new(),
+            last_fork: 0,
+            events,
+            unfollowed: 0,
+            roots: 0,
+        }
     }
 
     pub fn has_live_tasks(&self) -> bool {
@@ -78,7 +91,7 @@ impl Replay {
         self.events.extend(task.start.take().map(|start| caller.event(time, Kind::Start(start))));
         match &entry.what {
             _ if task.has_exited => {}
-            &What::Exit(status) => self.exit(caller, time, Exit { status, ends_process: true }),
+            &What::Exit(status) => self.exit(caller, time, Exit::of_death(status)),
             What::Signal(text) => {
                 self.events.extend(signal(text).map(|signal| caller.event(time, Kind::Signal(signal))))
             }
@@ -106,11 +119,11 @@ impl Replay {
 
     /// Ends the threads that a process takes with it. With -qq the log has no line for them.
     fn end_other_threads(&mut self, caller: Caller, time: u64, exit: Option<Exit>) {
-        for (&tid, task) in self
-            .tasks
-            .iter_mut()
-            .filter(|(tid, task)| task.pid == caller.pid && **tid != caller.tid && !task.has_exited)
-        {
+        let threads = self.threads.remove(&caller.pid).into_iter().flatten().chain([caller.pid]);
+        for tid in threads.filter(|&tid| tid != caller.tid) {
+            let Some(task) = self.tasks.get_mut(&tid).filter(|task| task.pid == caller.pid && !task.has_exited) else {
+                continue;
+            };
             let thread = Caller { tid, ..caller };
             task.has_exited = true;
             self.events.extend(task.start.take().map(|start| thread.event(time, Kind::Start(start))));
@@ -151,6 +164,8 @@ impl Replay {
         let mut call = match self.driver.enter(watch, caller, call, &memory) {
             Entered::Ignored => return,
             Entered::Pending(call) => call,
+            // seccomp refused it.
+            Entered::Recorded(Event { kind: Kind::Exit(_), .. }) if ret.is_some() => return,
             Entered::Recorded(Event { kind: Kind::Exit(exit), .. }) => {
                 self.exit(caller, time, exit);
                 return if exit.ends_process {
@@ -180,14 +195,12 @@ impl Replay {
             self.unfollowed += 1;
             return;
         }
-        let is_clash = self
-            .tasks
-            .values()
-            .any(|task| task.start.is_some_and(|start| (start.parent_tid, start.forked_at) == (caller.tid, time)));
-        self.last_fork = time + u64::from(is_clash);
+        self.last_fork = time.max(self.last_fork + 1);
         self.events.push(caller.event(self.last_fork, Kind::Fork { flags }));
         let pid = if flags & CLONE_THREAD == 0 { child } else { caller.pid };
-        if let Some(parent) = self.watches.get_mut(&caller.pid).filter(|_| pid == child) {
+        if pid != child {
+            self.threads.entry(pid).or_default().push(child);
+        } else if let Some(parent) = self.watches.get_mut(&caller.pid) {
             parent.fork();
             let mut watch = *parent;
             watch.become_child();
