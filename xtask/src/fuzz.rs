@@ -9,7 +9,7 @@ const TARGETS: [(&str, &str); 7] = [
     ("trace", "tracer-user/samples/*.pftrace"),
     ("batch", "fuzz/seeds/batch"),
     ("events", "fuzz/seeds/events"),
-    ("log", "tracer-user/samples/*.strace"),
+    ("log", "tracer-user/samples/start.strace"),
     ("request", "fuzz/seeds/request"),
     ("profile", "tracer-user/profiles/*"),
     ("assertions", "examples/*"),
@@ -23,7 +23,9 @@ pub fn run(seconds: u32, wanted: &[String]) -> Result<()> {
     for (name, seeds) in TARGETS.into_iter().filter(|target| wanted.is_empty() || wanted.contains(&target.0.into())) {
         let corpus = format!("fuzz/corpus/{name}");
         fs::create_dir_all(workspace().join(&corpus))?;
-        in_workspace("sh").args(["-c", &format!("cp {seeds} {corpus}")]).run()?;
+        // Short inputs run a hundred times faster, so a log goes in as pieces.
+        let copy = if name == "log" { format!("split -l 12 {seeds} {corpus}/") } else { format!("cp {seeds} {corpus}") };
+        in_workspace("sh").args(["-c", &copy]).run()?;
         println!("fuzzing {name} for {seconds} s");
         // Sanitizers need a nightly compiler, and the parsers have no unsafe code for them to watch.
         in_workspace(&fuzzer)
