@@ -1,40 +1,14 @@
-//! Reading the text files that users write, however they were saved.
+//! The TOML files that users write, and the values that they share.
 
+use crate::input::unpack::{decode, unzip};
 use crate::text;
 use anyhow::{Context, Result, anyhow, bail};
 use serde::de::{self, DeserializeOwned, Deserializer};
-use std::io::{BufRead, BufReader, Cursor, Read};
+use std::io::Read;
 use std::{fmt, fs::File, marker::PhantomData, ops::Range, path::Path, str::FromStr};
 
 /// The largest profile or assertion file.
 const SIZE_LIMIT: u64 = 1 << 20;
-
-/// The first bytes of `input`, and a reader that still gives all of it.
-pub fn peek<'a>(mut input: impl Read + 'a, count: u64) -> std::io::Result<(Vec<u8>, impl Read + 'a)> {
-    let mut start = Vec::new();
-    input.by_ref().take(count).read_to_end(&mut start)?;
-    Ok((start.clone(), Cursor::new(start).chain(input)))
-}
-
-/// Undoes gzip, if `input` has it.
-pub fn unzip<'a>(input: impl Read + 'a) -> std::io::Result<Box<dyn Read + 'a>> {
-    let (start, input) = peek(input, 2)?;
-    Ok(if start == [0x1f, 0x8b] { Box::new(flate2::read::MultiGzDecoder::new(input)) } else { Box::new(input) })
-}
-
-/// Drops a byte-order mark, and turns UTF-16 into UTF-8. Other bytes pass unchanged.
-pub fn decode<'a>(input: impl Read + 'a) -> std::io::Result<impl BufRead + 'a> {
-    let (start, input) = peek(input, 4)?;
-    // UTF-16 with no mark shows by the zero half of its first two characters.
-    let mark: &[u8] = match start[..] {
-        [1..=0x7f, 0, 1..=0x7f, 0] => &[0xff, 0xfe],
-        [0, 1..=0x7f, 0, 1..=0x7f] => &[0xfe, 0xff],
-        _ => &[],
-    };
-    let decoder =
-        encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(mark.chain(input));
-    Ok(BufReader::new(decoder))
-}
 
 /// A TOML file, kept so that errors can point into it.
 pub struct Source {

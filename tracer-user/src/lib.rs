@@ -22,6 +22,7 @@ mod event;
 #[doc(hidden)]
 pub mod fuzz;
 mod input;
+mod named;
 mod record;
 mod report;
 mod text;

@@ -24,7 +24,8 @@ pub fn run(seconds: u32, wanted: &[String]) -> Result<()> {
         let corpus = format!("fuzz/corpus/{name}");
         fs::create_dir_all(workspace().join(&corpus))?;
         // Short inputs run a hundred times faster, so a log goes in as pieces.
-        let copy = if name == "log" { format!("split -l 12 {seeds} {corpus}/") } else { format!("cp {seeds} {corpus}") };
+        let copy =
+            if name == "log" { format!("split -l 12 {seeds} {corpus}/") } else { format!("cp {seeds} {corpus}") };
         in_workspace("sh").args(["-c", &copy]).run()?;
         println!("fuzzing {name} for {seconds} s");
         // Sanitizers need a nightly compiler, and the parsers have no unsafe code for them to watch.

@@ -1,6 +1,6 @@
 //! Finds the zygotes that are running.
 
-use super::snapshot::{folder, numbered_entries, status, thread_name};
+use super::proc::{folder, numbered_entries, status, thread_name};
 use crate::event::names::CAP_SETUID;
 use crate::text::printable;
 

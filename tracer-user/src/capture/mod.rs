@@ -7,6 +7,7 @@ mod driver;
 pub mod ebpf;
 pub mod host;
 pub mod launch;
+mod proc;
 mod ptrace;
 mod redact;
 mod snapshot;

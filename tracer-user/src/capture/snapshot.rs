@@ -1,94 +1,20 @@
-//! The state of a running process, from /proc.
+//! The state of a process at the moment when it is attached to.
 
 use super::host::{self, read_small};
+use super::proc::{context, folder, numbered_entries, parse, require_process, state, status, thread_name};
 use crate::event::stored::snapshot::{Descriptor, Thread};
-use crate::event::stored::state::Groups;
-use crate::event::{Event, Kind, Selinux, Snapshot, State};
+use crate::event::{Event, Kind, Snapshot, State};
 use crate::text::until_nul;
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, bail};
 use bytemuck::Zeroable;
 use procfs::net::{UnixNetEntries, UnixState};
-use procfs::process::Status;
-use procfs::{FromBufRead, ProcResult};
 use prost::Message;
 use rustc_hash::FxHashMap;
 use std::fs;
 use std::os::unix::ffi::OsStringExt;
-use std::path::{Path, PathBuf};
 use zygotrace_common::descriptors::{self, class};
 use zygotrace_common::policy::Watch;
 use zygotrace_common::record::{Record, SLOT, payload};
-
-pub fn folder(pid: u32) -> PathBuf {
-    PathBuf::from(format!("/proc/{pid}"))
-}
-
-/// procfs's own readers stop at a name that is not UTF-8.
-fn parse<T: FromBufRead>(path: &Path) -> ProcResult<T> {
-    T::from_buf_read(String::from_utf8_lossy(&fs::read(path)?).as_bytes())
-}
-
-pub fn status(pid: u32) -> Option<Status> {
-    parse(&folder(pid).join("status")).ok()
-}
-
-/// The numbers among the names in a folder.
-pub fn numbered_entries(path: impl AsRef<Path>) -> Vec<u32> {
-    let entries = fs::read_dir(path).into_iter().flatten().flatten();
-    let mut numbers: Vec<u32> = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
-    numbers.sort_unstable();
-    numbers
-}
-
-pub fn thread_name(tid: u32) -> Vec<u8> {
-    let name = fs::read(folder(tid).join("comm")).unwrap_or_default();
-    name.strip_suffix(b"\n").unwrap_or(&name).to_vec()
-}
-
-/// The credentials of a thread, with ids as its own user namespace calls them.
-pub fn state(tid: u32) -> Option<State> {
-    let (folder, status) = (folder(tid), status(tid)?);
-    let namespace = |folder: &Path| fs::read_link(folder.join("ns/user")).ok();
-    let in_user_namespace =
-        namespace(&folder).zip(namespace(Path::new("/proc/self"))).is_some_and(|(its, ours)| its != ours);
-    let translate = |map: &str, ids: &[u32]| -> Option<Vec<u32>> {
-        if !in_user_namespace {
-            return Some(ids.to_vec());
-        }
-        let map = read_small(folder.join(map))?;
-        let numbers: Vec<u32> = map.split_whitespace().filter_map(|number| number.parse().ok()).collect();
-        let inner = |id: u32| {
-            numbers
-                .chunks_exact(3)
-                .find_map(|row| row[0].checked_add(id.checked_sub(row[1]).filter(|&offset| offset < row[2])?))
-        };
-        ids.iter().map(|&id| inner(id)).collect()
-    };
-    let uids = translate("uid_map", &[status.ruid, status.euid, status.suid, status.fuid]);
-    let gids = translate("gid_map", &[status.rgid, status.egid, status.sgid, status.fgid]);
-    Some(State {
-        uids: uids.unwrap_or_default(),
-        gids: gids.unwrap_or_default(),
-        groups: translate("gid_map", &status.groups).map(|ids| Groups { ids }),
-        capabilities: vec![
-            status.capinh,
-            status.capprm,
-            status.capeff,
-            status.capbnd.unwrap_or(u64::MAX),
-            status.capamb.unwrap_or(0),
-        ],
-        no_new_privs: status.nonewprivs.map(|flag| flag != 0),
-        has_seccomp: status.seccomp.map(|mode| mode != 0),
-        in_user_namespace,
-        ..State::default()
-    })
-}
-
-/// A thread's SELinux context, or nothing where it sees SELinux as off.
-pub fn context(tid: u32) -> String {
-    let is_on = host::selinux(&folder(tid).join("root")) != Selinux::Off;
-    read_small(folder(tid).join("attr/current")).filter(|_| is_on).unwrap_or_default()
-}
 
 /// Runs one of the policy's tests on a path.
 fn with_record<T>(record: &mut Record, path: &[u8], test: impl Fn(&Record) -> T) -> T {
@@ -157,22 +83,6 @@ fn is_log_socket(pid: u32, fd: u32, is_unix_socket: bool) -> bool {
         nix::sys::socket::getpeername::<nix::sys::socket::UnixAddr>(copy.as_raw_fd()).ok()
     };
     is_unix_socket && peer().is_some_and(|address| address.path().is_some_and(|path| path.ends_with("logdw")))
-}
-
-/// Fails with a message for the user unless `pid` is a live process.
-pub fn require_process(pid: u32) -> Result<Status> {
-    let status =
-        status(pid).ok_or_else(|| anyhow!("there is no process {pid}; look up its pid again, or use --zygote"))?;
-    if status.tgid as u32 != pid {
-        bail!("{pid} is a thread; give its process, {}", status.tgid);
-    }
-    if status.state.starts_with('Z') && status.threads <= 1 {
-        bail!("process {pid} has exited; look up its pid again, or use --zygote");
-    }
-    if pid == std::process::id() {
-        bail!("process {pid} is zygotrace itself; give another pid");
-    }
-    Ok(status)
 }
 
 pub fn take(pid: u32, is_launched: bool) -> Result<Snapshot> {

@@ -1,7 +1,7 @@
 //! What judging one process gives.
 
 use super::rule::{Rule, Severity};
-use crate::text::named_enum;
+use crate::named::named_enum;
 use crate::timeline::{Action, Step};
 
 named_enum! {

@@ -1,7 +1,8 @@
 //! Profiles: the data that says which steps a role takes, in what order, and what it may keep.
 
 use crate::config::{Capability, Source};
-use crate::text::{self, named_enum};
+use crate::named::named_enum;
+use crate::text;
 use crate::timeline::{Role, Step};
 use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;

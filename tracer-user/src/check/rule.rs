@@ -1,6 +1,6 @@
 //! Every rule, with its reason. Messages and docs/rules.md both come from here.
 
-use crate::text::named_enum;
+use crate::named::named_enum;
 
 named_enum! {
     /// How much a finding weighs.

@@ -2,13 +2,14 @@
 
 mod check;
 mod demo;
+mod diff;
 mod doctor;
+mod import;
+mod internal;
 mod log;
-mod packaging;
 mod profile;
 mod record;
 mod show;
-mod transform;
 
 pub use demo::BUNDLED_TRACE;
 pub use log::say;
@@ -44,9 +45,9 @@ enum Command {
     #[command(after_help = EXIT_CODES)]
     Check(check::Arguments),
     /// Compare the steps, credentials and latency of two traces
-    Diff(transform::DiffArguments),
+    Diff(diff::Arguments),
     /// Convert an strace log to a Perfetto trace
-    Import(transform::ImportArguments),
+    Import(import::Arguments),
     /// List, print or learn profiles
     #[command(subcommand)]
     Profile(profile::Command),
@@ -55,7 +56,7 @@ enum Command {
     #[command(hide = true, subcommand)]
     SampleZygote(sample_zygote::Command),
     #[command(hide = true, subcommand)]
-    Internal(packaging::Command),
+    Internal(internal::Command),
 }
 
 /// Runs the `zygotrace` command.
@@ -68,12 +69,12 @@ pub fn main() -> ExitCode {
         Command::Record(arguments) => record::run(arguments),
         Command::Show(arguments) => show::run(arguments),
         Command::Check(arguments) => check::run(arguments),
-        Command::Diff(arguments) => transform::diff(arguments),
-        Command::Import(arguments) => transform::import(arguments),
+        Command::Diff(arguments) => diff::run(arguments),
+        Command::Import(arguments) => import::run(arguments),
         Command::Profile(command) => profile::run(command),
         Command::Doctor => doctor::run(),
         Command::SampleZygote(command) => return command.run(),
-        Command::Internal(command) => packaging::run(command),
+        Command::Internal(command) => internal::run(command),
     };
     ExitCode::from(result.unwrap_or_else(|error| {
         tracing::error!("{error:#}");

@@ -1,11 +1,11 @@
-//! What a call or a milestone changes in its process, and in others.
+//! What a call changes in its process, and in others.
 
 use super::action::{Action, Sigchld};
-use super::{Files, Key, Phase, PhaseSpan, Process, Request, RequestKind, Timeline, tag};
-use crate::event::{Call, Event, Kind, Op};
+use super::{Files, Key, Process, Request, RequestKind, Timeline};
+use crate::event::{Call, Event, Op};
 use crate::text;
 use std::sync::Arc;
-use zygotrace_common::constants::{CLONE_FS, CLONE_NEWUSER, TAG_ACTIVITY_RESUMED};
+use zygotrace_common::constants::{CLONE_FS, CLONE_NEWUSER};
 use zygotrace_common::descriptors::class;
 
 const LISTED_REQUESTS: usize = 64;
@@ -123,61 +123,6 @@ impl Timeline {
             }
         }
     }
-
-    /// Takes a trace marker or an event log tag. system_server writes some of them about other processes.
-    pub(super) fn milestone(&mut self, key: Key, event: &Event) {
-        let Some(process) = self.processes.get_mut(&key) else { return };
-        if !matches!(event.kind, Kind::Tag(tag) if tag.subject != 0 && tag.subject != process.inner_pid()) {
-            let thread = process.thread(event.tid);
-            process.note(event, thread);
-        }
-        let family = process.family;
-        match &event.kind {
-            Kind::Tag(tag) if tag.subject != 0 => {
-                let named = self
-                    .processes
-                    .values_mut()
-                    .filter(|process| process.inner_pid() == tag.subject && process.key != key);
-                if let Some(subject) =
-                    named.max_by_key(|process| (process.family == family, process.key)).filter(|it| it.wants(event))
-                {
-                    subject.actions.push(subject.blank_action(event));
-                }
-            }
-            Kind::Tag(tag) if tag.number == TAG_ACTIVITY_RESUMED => self.end_start(key),
-            Kind::Tag(tag) if tag.number == tag::PAUSE_ASKED => {
-                self.note_pause(event.time, true, "event log tag 30013")
-            }
-            Kind::Tag(tag) if tag.number == tag::PAUSED => self.note_pause(event.time, false, "event log tag 30021"),
-            Kind::Section(section) if section.name == "activityPause" => {
-                self.note_pause(event.time, false, "trace marker activityPause")
-            }
-            Kind::Section(section) if section.name == "activityResume" && !section.begins => self.end_start(key),
-            _ => {}
-        }
-    }
-
-    fn note_pause(&mut self, time: u64, is_new: bool, evidence: &'static str) {
-        // Android waits half a second for a pause, so a later sign belongs to another.
-        const PAUSE_LIMIT_NS: u64 = 500_000_000;
-        match &mut self.pause {
-            Some((span, owner)) if !is_new && time.saturating_sub(span.start) < PAUSE_LIMIT_NS => {
-                span.end = span.end.max(time);
-                if !span.evidence.contains(evidence) {
-                    span.evidence = format!("{}, {evidence}", span.evidence).into();
-                }
-                if let Some(owner) = owner.and_then(|owner| self.processes.get_mut(&owner)) {
-                    owner.launcher_pause = Some(span.clone());
-                }
-            }
-            pause => {
-                *pause = Some((
-                    PhaseSpan { phase: Phase::LauncherPause, start: time, end: time, evidence: evidence.into() },
-                    None,
-                ))
-            }
-        }
-    }
 }
 
 impl Process {
@@ -186,7 +131,7 @@ impl Process {
         self.request = Some(request);
     }
 
-    fn blank_action(&self, event: &Event) -> Action {
+    pub(super) fn blank_action(&self, event: &Event) -> Action {
         let credentials = self.last_credentials.clone();
         Action {
             event: event.clone(),

@@ -6,7 +6,7 @@ use super::{Credentials, Key, Moment, Process, Thread, Timeline};
 use crate::event::{Event, Exec, Exit, Snapshot, Start};
 use crate::text::{self, until_nul};
 use std::sync::Arc;
-use zygotrace_common::constants::{CLONE_THREAD, SIGKILL, START_LIMIT_NS};
+use zygotrace_common::constants::{CLONE_THREAD, SIGKILL};
 use zygotrace_common::exec;
 
 impl Timeline {
@@ -166,15 +166,6 @@ impl Timeline {
         abandoned.into_iter().for_each(|key| self.release(key));
         if has_request {
             self.claim_pause(child_key, event.time);
-        }
-    }
-
-    pub(super) fn claim_pause(&mut self, key: Key, time: u64) {
-        if let Some((span, owner @ None)) = &mut self.pause
-            && time.saturating_sub(span.start) < START_LIMIT_NS
-            && let Some(process) = self.processes.get_mut(&key)
-        {
-            (*owner, process.launcher_pause) = (Some(key), Some(span.clone()));
         }
     }
 

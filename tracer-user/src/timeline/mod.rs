@@ -7,6 +7,8 @@ mod credentials;
 mod drops;
 mod files;
 mod lifecycle;
+mod milestones;
+mod naming;
 mod phases;
 mod process;
 mod request;

@@ -2,7 +2,7 @@
 
 use super::process::Process;
 use crate::event::{Call, IdForm, IdKind, Op};
-use crate::text::named_enum;
+use crate::named::named_enum;
 use zygotrace_common::constants::{CHILD_ZYGOTE_CAPABILITIES, CLONE_NEWPID, CLONE_NEWUSER, SYSTEM_UID};
 use zygotrace_common::{descriptors::class, exec};
 

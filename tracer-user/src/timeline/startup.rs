@@ -1,7 +1,8 @@
 //! A process's start, read as steps and phases.
 
+use super::naming::name_steps;
 use super::phases::{self, Phase, PhaseSpan};
-use super::steps::{self, Step, StepSpan};
+use super::steps::{Step, StepSpan};
 use super::{Action, Credentials, End, Key, Process, Role};
 use crate::event::{Kind, Op};
 use std::sync::Arc;
@@ -28,7 +29,7 @@ impl Startup {
             }
             _ => true,
         };
-        let steps = if has_steps { steps::name_steps(process) } else { Vec::new() };
+        let steps = if has_steps { name_steps(process) } else { Vec::new() };
         Self { phases: phases::find(process, role, &steps), steps, role }
     }
 

@@ -1,12 +1,12 @@
 //! A seccomp filter can make a call return 0 and do nothing, and ptrace sees the call before the filter does.
 
-use crate::capture::snapshot;
+use crate::capture::proc;
 use crate::event::{Call, IdForm, IdKind, Op};
 
 /// Whether /proc shows that a call which reported success had no effect.
 pub fn is_faked(call: &Call, tid: u32) -> bool {
     let state =
-        || snapshot::state(tid).filter(|state| call.succeeded() && !state.uids.is_empty() && !state.gids.is_empty());
+        || proc::state(tid).filter(|state| call.succeeded() && !state.uids.is_empty() && !state.gids.is_empty());
     match call.op() {
         Op::SetIds(change) if change.form != IdForm::Filesystem => state().is_some_and(|state| {
             let actual = if change.kind == IdKind::User { state.uids } else { state.gids };

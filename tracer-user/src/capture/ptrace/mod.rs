@@ -40,8 +40,7 @@ impl Tracer {
         extern "C" fn ignore(_: libc::c_int) {}
         // SAFETY: the handler does nothing.
         unsafe { sigaction(WAKE, &SigAction::new(SigHandler::Handler(ignore), SaFlags::empty(), SigSet::empty())) }?;
-        let is_privileged =
-            super::snapshot::status(std::process::id()).is_some_and(|own| own.capeff & CAP_SYS_PTRACE != 0);
+        let is_privileged = super::proc::status(std::process::id()).is_some_and(|own| own.capeff & CAP_SYS_PTRACE != 0);
         if !is_privileged {
             tracing::warn!(
                 "without CAP_SYS_PTRACE, a traced process gains nothing from a setuid file, and its arguments are hidden once it changes its uid; start the container with that capability"

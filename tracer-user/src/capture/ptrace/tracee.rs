@@ -1,6 +1,6 @@
 //! Requests to one stopped task. SIGKILL can end it at any moment, so every one of them may fail.
 
-use crate::capture::snapshot;
+use crate::capture::proc;
 use crate::event::Signal;
 use anyhow::{Result, bail};
 use nix::errno::Errno;
@@ -84,14 +84,14 @@ pub fn seize_threads(pid: u32) -> Result<Vec<u32>> {
     let (mut tried, mut seized) = (FxHashSet::default(), Vec::new());
     // Threads that are not yet seized can make more.
     loop {
-        let mut tids = snapshot::numbered_entries(snapshot::folder(pid).join("task"));
+        let mut tids = proc::numbered_entries(proc::folder(pid).join("task"));
         tids.retain(|&tid| tried.insert(tid));
         if tids.is_empty() {
             return Ok(seized);
         }
         for tid in tids {
             let is_gone_or_ours = || {
-                snapshot::status(tid)
+                proc::status(tid)
                     .is_none_or(|status| status.state.starts_with('Z') || !seized.is_empty() && status.tracerpid != 0)
             };
             match Tracee(tid).seize() {

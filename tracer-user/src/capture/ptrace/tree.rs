@@ -3,7 +3,7 @@
 use super::faked::is_faked;
 use super::tracee::{Report, Tracee, seize_threads};
 use crate::capture::driver::{Caller, Driver, Entered};
-use crate::capture::{now, snapshot};
+use crate::capture::{now, proc, snapshot};
 use crate::event::stored::payload;
 use crate::event::{Call, Event, Exec, Exit, Kind, Op, Start, State};
 use anyhow::{Result, bail};
@@ -82,7 +82,7 @@ impl Tree {
     }
 
     pub fn seize(&mut self, pid: u32, is_launched: bool) -> Result<()> {
-        let status = snapshot::require_process(pid)?;
+        let status = proc::require_process(pid)?;
         if self.processes.contains_key(&pid) {
             return Ok(());
         }
@@ -223,7 +223,7 @@ impl Tree {
         };
         task.has_forked_in_call = true;
         // There are no flags if the call began before we came, or if clone3's are in memory that is hidden from us.
-        let is_thread = || snapshot::status(child).is_some_and(|status| status.tgid as u32 != child);
+        let is_thread = || proc::status(child).is_some_and(|status| status.tgid as u32 != child);
         let flags = task.pending.as_mut().map_or(0, |call| call.clone_flags(&tracee));
         let flags = if flags == 0 && is_thread() { CLONE_THREAD } else { flags };
         let pid = if flags & CLONE_THREAD == 0 {
@@ -265,7 +265,7 @@ impl Tree {
             return;
         };
         let began = task.pending.take().map_or(now, |call| call.entered);
-        let thread_name = snapshot::thread_name(caller.tid);
+        let thread_name = proc::thread_name(caller.tid);
         let mut flags = exec::flag_of_name(exec::first_words(&thread_name));
         let address = tracee.registers().map_or(0, |registers| {
             exec::read_arguments(registers.stack, registers.abi.is_32_bit(), &mut flags, &tracee)
@@ -276,9 +276,8 @@ impl Tree {
         process.watch.exec(flags);
         // Under a tracer that lacks the capability the kernel ignores a file's privileges, so the state is not the real one.
         let is_real = |state: &State| self.is_privileged || state.uids.iter().all(|&uid| uid == 0);
-        let state = snapshot::state(caller.tid)
-            .filter(is_real)
-            .map(|state| State { context: snapshot::context(caller.tid), ..state });
+        let state =
+            proc::state(caller.tid).filter(is_real).map(|state| State { context: proc::context(caller.tid), ..state });
         let old_tid = tracee.event_message().unwrap_or(caller.tid);
         let exec = Exec { duration: now - began, old_tid, program, thread_name, flags, state, is_plain: false };
         self.events.push(caller.event(began, Kind::Exec(Box::new(exec))));

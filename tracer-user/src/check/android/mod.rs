@@ -1,6 +1,7 @@
 //! Android's security invariants. The rules run from cause to effect, and each leaves alone what an earlier one explained.
 
 mod arguments;
+mod changes;
 mod death;
 mod leftovers;
 mod order;

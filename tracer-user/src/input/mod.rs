@@ -1,129 +1,25 @@
 //! Opens a trace of either kind, found by its content, and plays it through a timeline.
 
+mod location;
+pub mod unpack;
+
+pub use location::Location;
+
 use crate::capture::{host, strace};
 use crate::check::{Checker, Judged, Outcome, Rules};
-use crate::config::{decode, peek, unzip};
 use crate::event::{Event, Header};
-use crate::text::printable;
 use crate::timeline::{Startup, Timeline, Update};
 use crate::trace::{Ending, MAGIC, Reader};
 use anyhow::{Context, Result, bail};
-use std::cell::Cell;
 use std::fs::File;
 use std::io::{self, BufReader, IsTerminal, Read};
-use std::path::{Path, PathBuf};
-use std::rc::Rc;
+use std::path::Path;
+use unpack::{decode, peek, unzip};
 
-/// gzip reaches about 1000 to 1 on a bomb, and about 30 to 1 on a log.
-const EXPANSION_LIMIT: u64 = 400;
-const EXPANSION_GRACE: u64 = 32 << 20;
 /// Eight times what the probes can follow at once.
 const LIVE_PROCESS_LIMIT: usize = 131_072;
 const THREAD_LIMIT: usize = 32_768;
 const HELD_LIMIT: usize = 1 << 30;
-
-pub enum Location {
-    Stdin,
-    File(PathBuf),
-    /// The files of `strace -ff`, each with its tid.
-    Split(PathBuf, Vec<(u32, PathBuf)>),
-}
-
-/// Splits `log.123` or `log.123.gz` into `log` and 123.
-fn split_name(path: &Path) -> Option<(PathBuf, u32)> {
-    let name = path.to_str()?;
-    let (prefix, tid) = name.strip_suffix(".gz").unwrap_or(name).rsplit_once('.')?;
-    Some((prefix.into(), tid.parse().ok()?))
-}
-
-fn is_part_of_split_log(path: &Path) -> bool {
-    let start = File::open(path)
-        .and_then(unzip)
-        .and_then(decode)
-        .and_then(|input| Ok(peek(input, 4096)?.0))
-        .unwrap_or_default();
-    // A task that is killed before its first call leaves an empty file.
-    path.is_file() && start.is_empty()
-        || !start.starts_with(MAGIC) && strace::is_part_of_split_log(&String::from_utf8_lossy(&start))
-}
-
-impl Location {
-    /// The prefix or the folder that was given to `strace -ff -o` stands for all its files.
-    pub fn of(path: &Path) -> Self {
-        if path == Path::new("-") {
-            return Self::Stdin;
-        }
-        if path.is_dir() || !path.exists() {
-            let folder = if path.is_dir() {
-                path
-            } else {
-                path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."))
-            };
-            let files = std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
-            let is_wanted = |prefix: &Path| path.is_dir() || prefix.file_name() == path.file_name();
-            let parts: Vec<_> =
-                files.filter_map(|file| Some((split_name(&file).filter(|name| is_wanted(&name.0))?.1, file))).collect();
-            if !parts.is_empty() {
-                return Self::Split(path.into(), parts);
-            }
-        }
-        Self::File(path.into())
-    }
-
-    /// As [`Self::of`] for each, but files of one `strace -ff` that a shell has listed become one.
-    pub fn of_all(paths: &[PathBuf]) -> Vec<Self> {
-        let mut locations = Vec::new();
-        for path in paths {
-            let Some((prefix, tid)) = split_name(path).filter(|_| paths.len() > 1 && is_part_of_split_log(path)) else {
-                locations.push(Self::of(path));
-                continue;
-            };
-            match locations.iter_mut().find(|known| matches!(known, Self::Split(known, _) if *known == prefix)) {
-                Some(Self::Split(_, parts)) => parts.push((tid, path.clone())),
-                _ => locations.push(Self::Split(prefix, vec![(tid, path.clone())])),
-            }
-        }
-        locations
-    }
-
-    pub fn name(&self) -> String {
-        match self {
-            Self::Stdin => "stdin".into(),
-            Self::File(path) | Self::Split(path, _) => printable(path.as_os_str().as_encoded_bytes()),
-        }
-    }
-}
-
-/// Counts the bytes that pass, and stops them once they outnumber those of `source` too far.
-struct Counted<R> {
-    input: R,
-    count: Rc<Cell<u64>>,
-    source: Option<Rc<Cell<u64>>>,
-}
-
-impl<R: Read> Read for Counted<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self
-            .source
-            .as_ref()
-            .is_some_and(|source| self.count.get() > EXPANSION_GRACE.max(source.get() * EXPANSION_LIMIT))
-        {
-            return Err(io::Error::other(format!(
-                "it unpacks to more than {EXPANSION_LIMIT} times its size, which is the limit; unpack it first if that is right"
-            )));
-        }
-        self.input.read(buffer).inspect(|&count| self.count.set(self.count.get() + count as u64))
-    }
-}
-
-fn unzip_with_limit(input: impl Read + 'static) -> io::Result<impl Read> {
-    let packed = Rc::new(Cell::new(0));
-    Ok(Counted {
-        input: unzip(Counted { input, count: packed.clone(), source: None })?,
-        count: Rc::default(),
-        source: Some(packed),
-    })
-}
 
 enum Events {
     Trace(Box<Reader<BufReader<Box<dyn Read>>>>),
@@ -160,9 +56,8 @@ impl Input {
             Location::File(path) => open(path).and_then(|file| Self::from_reader(name.clone(), file)),
             Location::Split(_, parts) => {
                 let mut importer = strace::Importer::default();
-                let read = parts
-                    .iter()
-                    .try_for_each(|(tid, path)| importer.read(decode(unzip_with_limit(open(path)?)?)?, Some(*tid)));
+                let read =
+                    parts.iter().try_for_each(|(tid, path)| importer.read(decode(unzip(open(path)?)?)?, Some(*tid)));
                 read.and_then(|()| Self::from_log(name.clone(), importer))
             }
         };
@@ -170,7 +65,7 @@ impl Input {
     }
 
     pub fn from_reader(name: String, input: impl Read + 'static) -> Result<Self> {
-        let (magic, input) = peek(unzip_with_limit(input)?, MAGIC.len() as u64)?;
+        let (magic, input) = peek(unzip(input)?, MAGIC.len() as u64)?;
         let is_ours = MAGIC.starts_with(&magic);
         // A live stream must not be kept waiting for more than it takes to tell.
         let (start, input) = peek(input, if is_ours { 0 } else { 512 })?;

@@ -1,43 +1,13 @@
-//! `zygotrace diff` and `zygotrace import`.
+//! `zygotrace import`.
 
-use super::{PlainFormat, print};
-use crate::check::diff::{self, Threshold};
-use crate::check::{Rules, Verdict};
-use crate::input::{self, Input, Location};
+use crate::check::Verdict;
+use crate::input::{Input, Location};
 use crate::record::{Destination, Pipeline, Sink};
-use crate::report::{self, Layout};
 use anyhow::{Result, bail};
 use std::{ffi::OsString, path::PathBuf};
 
 #[derive(clap::Args)]
-#[command(after_help = "Exit codes: 0 the same, 1 changed, 2 the tool could not do its job, 3 inconclusive.")]
-pub struct DiffArguments {
-    /// The older recording or strace log
-    before: PathBuf,
-    /// The newer one
-    after: PathBuf,
-    /// Also fail if a median grows by more than this: a duration such as 2ms, or for phases a share such as 20%
-    #[arg(long, value_name = "LIMIT")]
-    threshold: Option<Threshold>,
-    /// The form of the output
-    #[arg(long, value_enum, default_value_t)]
-    format: PlainFormat,
-}
-
-pub fn diff(arguments: DiffArguments) -> Result<u8> {
-    let check = |path: &PathBuf| input::check(Input::open(&Location::of(path))?, Rules::default(), false, None);
-    let (before, after) = rayon::join(|| check(&arguments.before), || check(&arguments.after));
-    let diff = diff::compare(&before?, &after?, arguments.threshold);
-    print(&if arguments.format == PlainFormat::Json {
-        report::json::diff(&diff)
-    } else {
-        report::diff::render(&diff, Layout::of_stdout())
-    })?;
-    Ok(diff.verdict.exit_code())
-}
-
-#[derive(clap::Args)]
-pub struct ImportArguments {
+pub struct Arguments {
     /// A log; or the prefix, the folder or the files of `strace -ff`
     #[arg(required = true, value_name = "STRACE_LOG")]
     log: Vec<PathBuf>,
@@ -46,7 +16,7 @@ pub struct ImportArguments {
     output: OsString,
 }
 
-pub fn import(arguments: ImportArguments) -> Result<u8> {
+pub fn run(arguments: Arguments) -> Result<u8> {
     let [location] = &Location::of_all(&arguments.log)[..] else {
         bail!("these files are not all from one `strace -ff`; import one log at a time")
     };
