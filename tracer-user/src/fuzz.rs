@@ -20,7 +20,7 @@ fn open(trace: &[u8]) -> Option<Input> {
 fn check_and_report(trace: &[u8], rules: Rules) -> Option<Verdict> {
     let outcomes = [input::check(open(trace)?, rules, true, None).ok()?];
     let [outcome] = &outcomes;
-    let _ = (report::text::outcome(outcome, Layout::default()), report::json::outcome(outcome));
+    let _ = (report::text::outcome(outcome, Layout::default()), report::json::outcome(outcome).last());
     let _ = (report::junit::render(&outcomes), report::html::render(&outcomes));
     let _ = (learn::learn(outcome), diff::compare(outcome, outcome, None));
     Some(outcome.verdict)
@@ -51,7 +51,7 @@ pub fn every_command(bytes: &[u8]) -> Option<Verdict> {
         if let Update::Finished(process) = update {
             let shown = Shown::new(&process, &Startup::of(&process));
             waterfall::process(&shown, true, Layout::default());
-            report::json::timelines("", &header, &Ending::default(), &[shown]);
+            report::json::timelines("", &header, &Ending::default(), &[shown]).for_each(drop);
         }
         Ok(())
     };

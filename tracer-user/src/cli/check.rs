@@ -9,7 +9,7 @@ use crate::text;
 use anyhow::Result;
 use rayon::prelude::*;
 use std::io::IsTerminal;
-use std::{path::PathBuf, sync::Arc};
+use std::{iter::once, path::PathBuf, sync::Arc};
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
 pub enum Format {
@@ -66,18 +66,17 @@ impl Options {
         self.format == Format::Html
     }
 
-    pub fn render(&self, outcomes: &[Outcome], layout: Layout) -> Result<String> {
+    /// The report, in parts.
+    pub fn render<'a>(&self, outcomes: &'a [Outcome], layout: Layout) -> Result<Box<dyn Iterator<Item = String> + 'a>> {
+        let titled = move |outcome: &Outcome| {
+            report::text::heading(&outcome.source) + &report::text::outcome(outcome, layout) + "\n"
+        };
         Ok(match (self.format, outcomes) {
-            (Format::Text, [only]) => report::text::outcome(only, layout),
-            (Format::Text, _) => outcomes
-                .iter()
-                .map(|outcome| report::text::heading(&outcome.source) + &report::text::outcome(outcome, layout) + "\n")
-                .collect(),
-            (Format::Json, _) => {
-                outcomes.iter().map(report::json::outcome).reduce(|all, line| all + &line).unwrap_or_default()
-            }
-            (Format::Junit, _) => report::junit::render(outcomes)?,
-            (Format::Html, _) => report::html::render(outcomes),
+            (Format::Text, [only]) => Box::new(once(report::text::outcome(only, layout))),
+            (Format::Text, _) => Box::new(outcomes.iter().map(titled)),
+            (Format::Json, _) => Box::new(outcomes.iter().flat_map(report::json::outcome)),
+            (Format::Junit, _) => Box::new(once(report::junit::render(outcomes)?)),
+            (Format::Html, _) => Box::new(once(report::html::render(outcomes))),
         })
     }
 }
@@ -127,11 +126,9 @@ pub fn run(Arguments { traces, options, output }: Arguments) -> Result<u8> {
         with(Verdict::Pass)
     );
     let overall = if unreadable > 0 { verdict.max(Verdict::Inconclusive) } else { verdict };
-    let mut text = options.render(&outcomes, layout)?;
-    if locations.len() > 1 && options.format == Format::Text {
-        text += &report::text::verdict_line(overall, &sum, layout);
-    }
-    deliver(&text, output.as_deref())?;
+    let last_line = (locations.len() > 1 && options.format == Format::Text)
+        .then(|| report::text::verdict_line(overall, &sum, layout));
+    deliver(options.render(&outcomes, layout)?.chain(last_line), output.as_deref())?;
     if output.is_some() || locations.len() > 1 && options.format != Format::Text {
         tracing::info!("{overall}: {}", if locations.len() > 1 { sum } else { report::text::tally(&outcomes[0]) });
     }

@@ -94,13 +94,17 @@ fn print(text: &str) -> io::Result<bool> {
 }
 
 /// Writes a result to a file, or with none to stdout.
-fn deliver(text: &str, path: Option<&std::path::Path>) -> Result<()> {
+fn deliver(mut parts: impl Iterator<Item = String>, path: Option<&std::path::Path>) -> Result<()> {
     let Some(path) = path.filter(|path| !matches!(path.to_str(), Some("-" | "/dev/stdout"))) else {
-        return Ok(print(text).map(drop)?);
+        while let Some(part) = parts.next()
+            && print(&part)?
+        {}
+        return Ok(());
     };
-    let write = || {
+    let mut write = || {
         let (mut file, pending) = crate::record::file::create(path)?;
-        anstream::StripStream::new(&mut file as &mut dyn Write).write_all(text.as_bytes())?;
+        let mut plain = anstream::StripStream::new(&mut file as &mut dyn Write);
+        parts.try_for_each(|part| plain.write_all(part.as_bytes()))?;
         pending.map_or(Ok(()), |pending| pending.commit())
     };
     anyhow::Context::with_context(write(), || format!("cannot write to {}", path.display()))

@@ -89,12 +89,13 @@ pub fn run(arguments: Arguments) -> Result<u8> {
         platform: None,
     })?;
     let Some(outcome) = recorded.outcome else { return Ok(recorded.exit_code) };
-    let verdict = outcome.verdict;
-    let text = options.render(&[outcome], if report.is_some() { Layout::default() } else { Layout::of_stdout() })?;
+    let (verdict, outcomes) = (outcome.verdict, [outcome]);
+    let mut parts =
+        options.render(&outcomes, if report.is_some() { Layout::default() } else { Layout::of_stdout() })?;
     if destination == Destination::Stdout && report.is_none() {
-        let _ = anstream::stderr().write_all(text.as_bytes());
+        let _ = parts.try_for_each(|part| anstream::stderr().write_all(part.as_bytes()));
     } else {
-        super::deliver(&text, report.as_deref())?;
+        super::deliver(parts, report.as_deref())?;
     }
     Ok(if verdict == Verdict::Pass { recorded.exit_code } else { verdict.exit_code() })
 }

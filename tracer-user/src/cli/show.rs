@@ -1,6 +1,6 @@
 //! `zygotrace show`.
 
-use super::{PlainFormat, print};
+use super::{PlainFormat, deliver, print};
 use crate::check::Verdict;
 use crate::input::{Input, Location};
 use crate::report::waterfall::{self, Shown};
@@ -83,7 +83,7 @@ pub fn run(arguments: Arguments) -> Result<u8> {
         let notes: String = header.remarks().iter().chain(&doubts).map(|note| waterfall::note(note, layout)).collect();
         print(&(waterfall::summary(&timed, layout) + &notes))?;
     } else {
-        print(&json::timelines(&name, &header, &ending, &processes))?;
+        deliver(json::timelines(&name, &header, &ending, &processes), None)?;
     }
     Ok(if ending == Default::default() { 0 } else { Verdict::Inconclusive.exit_code() })
 }

@@ -16,15 +16,13 @@ fn merge(mut object: Value, more: Value) -> Value {
     object
 }
 
-/// One line: `head`, with one more field that is written a process at a time, since there may be tens of thousands.
-fn with_processes(head: &Value, processes: impl Iterator<Item = String>) -> String {
-    let mut text = head.to_string();
-    text.pop();
-    text += ",\"processes\":[";
-    for (index, process) in processes.enumerate() {
-        text.extend([if index == 0 { "" } else { "," }, &process]);
-    }
-    text + "]}\n"
+/// The parts of one line: `head`, with one more field that comes a process at a time, since there may be tens of thousands.
+fn with_processes(head: Value, processes: impl Iterator<Item = String>) -> impl Iterator<Item = String> {
+    let mut start = head.to_string();
+    start.pop();
+    let processes =
+        processes.enumerate().map(|(index, process)| if index == 0 { process } else { format!(",{process}") });
+    [start + ",\"processes\":["].into_iter().chain(processes).chain(["]}\n".into()])
 }
 
 pub fn identity(process: &Summary) -> Value {
@@ -77,7 +75,7 @@ fn source(name: &str, header: &Header, ending: &Ending) -> Value {
     })
 }
 
-pub fn outcome(outcome: &Outcome) -> String {
+pub fn outcome(outcome: &Outcome) -> impl Iterator<Item = String> {
     let groups = outcome.groups();
     let groups = groups.iter().filter(|group| group.finding.is_open()).map(|group| {
         json!({"rule": group.finding.rule, "severity": group.finding.severity, "message": group.finding.message, "count": group.processes.len(), "crash_loop": group.is_crash_loop()})
@@ -93,7 +91,7 @@ pub fn outcome(outcome: &Outcome) -> String {
         "unused_allows": outcome.unused_allows, "not_judged": outcome.others.iter().map(identity).collect::<Value>(),
     });
     with_processes(
-        &merge(source(&outcome.source, &outcome.header, &outcome.ending), head),
+        merge(source(&outcome.source, &outcome.header, &outcome.ending), head),
         outcome.judged.iter().map(judged),
     )
 }
@@ -128,14 +126,14 @@ fn shown(shown: &Shown) -> String {
     merge(identity(process), more).to_string()
 }
 
-pub fn timelines(name: &str, header: &Header, ending: &Ending, processes: &[Shown]) -> String {
+pub fn timelines(name: &str, header: &Header, ending: &Ending, processes: &[Shown]) -> impl Iterator<Item = String> {
     let spreads = spreads(processes.iter().map(|shown| &shown.summary).filter(|_| header.has_times()));
     let summary: Value = spreads
         .into_iter()
         .map(|(measure, spread)| merge(json!({"name": measure.name(), "kind": measure.kind()}), json!(spread)))
         .collect();
     with_processes(
-        &merge(source(name, header, ending), json!({"notes": header.remarks(), "summary": summary})),
+        merge(source(name, header, ending), json!({"notes": header.remarks(), "summary": summary})),
         processes.iter().map(shown),
     )
 }
