@@ -44,6 +44,13 @@ done
 if [ -e /bin/sample-zygote32 ]; then
     matrix matrix-32 ebpf sample-zygote32
 fi
+# Many Android kernels have a ring buffer and no BTF.
+run with-btf zygotrace --verbose record -o /mnt/trace -- true
+mount -t tmpfs none /sys/kernel/btf
+run without-btf zygotrace --verbose record -o /mnt/trace -- true
+matrix matrix-no-btf ebpf zygotrace sample-zygote
+umount /sys/kernel/btf
+
 run startup-domain zygotrace demo --apps 0 --system-fault zygote-context -o startup-domain.pftrace
 
 # Whole-system discovery, from before the zygote starts.

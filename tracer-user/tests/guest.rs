@@ -38,14 +38,23 @@ fn the_shipped_binary_runs_its_demo_and_a_fault() {
 #[test]
 fn every_case_has_its_verdict_under_every_backend() {
     let has_32_bit = json(&["check"], "demo")["architecture"] == "x86_64";
-    for name in
-        ["matrix-ebpf", "matrix-ebpf-perf", "matrix-ptrace"].into_iter().chain(has_32_bit.then_some("matrix-32"))
+    for name in ["matrix-ebpf", "matrix-ebpf-perf", "matrix-no-btf", "matrix-ptrace"]
+        .into_iter()
+        .chain(has_32_bit.then_some("matrix-32"))
     {
         log(name, "0");
         let cases = fs::read_to_string(result("cases")).unwrap();
         let (cases, report) = (cases.lines().collect::<Vec<_>>(), json(&["check", "--profile=android-15"], name));
         assert!(cases.contains(&"no-setcon") && cases.contains(&"early-binder"));
         assert_matrix(&report, &cases, true, name);
+    }
+}
+
+#[test]
+fn the_ring_buffer_works_with_btf_and_without() {
+    for (name, copies_registers) in [("with-btf", false), ("without-btf", true)] {
+        let log = log(name, "0");
+        assert_eq!((log.contains("a ring buffer"), log.contains("copy registers")), (true, copies_registers), "{log}");
     }
 }
 

@@ -58,6 +58,15 @@ fn memlock(kernel: &str) -> Item {
     }
 }
 
+fn btf() -> Item {
+    if std::path::Path::new("/sys/kernel/btf/vmlinux").exists() {
+        return ("BTF", "present".into(), None);
+    }
+    let advice =
+        "eBPF works without it, but not inside a PID namespace, and it cannot read the capabilities that a file gives";
+    ("BTF", "not in this kernel".into(), Some(advice))
+}
+
 fn lockdown() -> Item {
     let mode = read_small("/sys/kernel/security/lockdown")
         .and_then(|modes| Some(modes.split_once('[')?.1.split_once(']')?.0.to_owned()));
@@ -129,8 +138,14 @@ pub fn run() -> Result<u8> {
     };
     let system =
         [("system", format!("Linux {} on {}, {android}", header.kernel, header.architecture), None), privileges()];
-    let rest =
-        [memlock, lockdown(), yama(), selinux(platform.selinux(), works[0] || works[1]), ("zygotes", zygotes, None)];
+    let rest = [
+        btf(),
+        memlock,
+        lockdown(),
+        yama(),
+        selinux(platform.selinux(), works[0] || works[1]),
+        ("zygotes", zygotes, None),
+    ];
     let items = system.into_iter().chain(backends).chain(rest);
     print(
         &items

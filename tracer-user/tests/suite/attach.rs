@@ -193,6 +193,7 @@ fn auto_falls_back_and_says_why_and_a_named_backend_does_not() {
     lab.isolated("serve; zygotrace doctor").exits(0).says(&[
         "ok  eBPF, ring buffer",
         "ok  eBPF, perf buffers",
+        "ok  BTF",
         "memlock",
         "lockdown",
         "Yama",
