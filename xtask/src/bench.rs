@@ -18,7 +18,7 @@ pub enum Part {
     Storm,
 }
 
-const PAIRED_RUNS: usize = 61;
+const PAIRED_RUNS: usize = 101;
 const CHECK_RUNS: usize = 7;
 /// The slow tracers are tens of times off, which needs fewer runs to show.
 const SLOW_RUNS: usize = 3;

@@ -51,6 +51,12 @@ impl Programs {
         for name in programs.raw_names() {
             programs.raw(name)?.load().with_context(|| format!("the kernel refuses the {name} probe"))?;
         }
+        // aya's parse of the kernel's BTF leaves 15 MB of free heap behind.
+        #[cfg(target_env = "gnu")]
+        // SAFETY: the call takes a number.
+        unsafe {
+            libc::malloc_trim(0)
+        };
         Ok(programs)
     }
 
