@@ -21,6 +21,12 @@ pub fn enter<A: Arguments>(context: &RawTracePointContext) -> Option<()> {
         maps::route(context.arg::<u64>(1) as u32 & !X32_BIT).filter(|route| route.native | route.compat != 0)?;
     let tid = bpf_get_current_pid_tgid() as u32;
     let state = maps::mark(tid).filter(|state| **state != route.trusted_mark)?;
+    if *state & (mark::IGNORED | mark::QUIET) == mark::QUIET {
+        let wakes = if *state & mark::COMPAT == 0 { route.wakes_native } else { route.wakes_compat };
+        if wakes == 0 {
+            return None;
+        }
+    }
     enter_slowly::<A>(context, route, tid, state)
 }
 
@@ -34,14 +40,6 @@ fn enter_slowly<A: Arguments>(context: &RawTracePointContext, route: &Route, tid
         Current::of(Task::running(tid, *state)?)?.announce(context, maps::scratch(0)?);
     }
     let number = context.arg::<u64>(1) as u32;
-    let is_wanted = match (*state & mark::QUIET, *state & mark::COMPAT) {
-        (0, _) => route.native | route.compat,
-        (_, 0) => route.wakes_native,
-        _ => route.wakes_compat,
-    };
-    if is_wanted == 0 {
-        return None;
-    }
     let task = read_call::<A>(context, number, route, tid, state)?;
     // Most of a start's calls are these, and they save a lookup.
     if task.call.is_always_recorded() {
