@@ -22,8 +22,8 @@ static void signals(void) {
   }
 }
 
-/* More threads than the probes have slots, with long lists of groups, and then many children that are alive at once. */
-static void crowd(void) {
+/* Many threads with long lists of groups, and then many children that are alive at once. */
+static void crowd(int threads) {
   gid_t groups[100];
   int together[2];
   pthread_attr_t small;
@@ -33,7 +33,7 @@ static void crowd(void) {
   pthread_attr_init(&small);
   pthread_attr_setstacksize(&small, PTHREAD_STACK_MIN);
   pthread_attr_setguardsize(&small, 0);
-  for (int index = 0; index < 9000; index++)
+  for (int index = 0; index < threads; index++)
     if (pthread_create(&thread, &small, idle, NULL)) abort();
   pause_for_tracer();
   /* glibc makes every thread repeat this call. */
@@ -54,6 +54,6 @@ static void crowd(void) {
 int main(int count, char **arguments) {
   mode = count > 1 ? arguments[1] : "";
   if (is("signals")) signals();
-  if (is("crowd")) crowd();
+  if (is("crowd") && count > 2) crowd(atoi(arguments[2]));
   return 0;
 }

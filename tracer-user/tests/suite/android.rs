@@ -243,7 +243,8 @@ fn a_setuid_exec_is_seen_without_btf_and_is_no_pass_where_it_cannot_be() {
     ))
     .exits(3)
     .says(&["without CAP_SYS_PTRACE", "5 inconclusive, 1 passed"]);
-    lab.ok("setpriv --bounding-set -sys_ptrace zygotrace record --backend ptrace --check -- setpriv --reuid 65534 --regid 65534 --keep-groups true");
+    Lab::with("drop")
+        .ok("setpriv --bounding-set -sys_ptrace zygotrace record --backend ptrace --check -- drop sshd threads");
 }
 
 #[test]

@@ -135,11 +135,12 @@ fn no_signal_is_lost_when_the_ptrace_tracer_is_killed() {
 #[test]
 fn a_process_with_thousands_of_threads_is_recorded_whole() {
     let lab = Lab::with("strain");
-    for backend in BACKENDS {
+    // 9000 is more than the probes have slots. Under ptrace, each wait looks at every thread.
+    for (backend, threads) in [("ptrace", 1000), ("ebpf-perf", 9000), ("ebpf", 9000)] {
         let record = format!(
             "zygotrace record --backend {backend} --pid $target -o trace 2> log & recording log; echo >&7; wait $!"
         );
-        lab.isolated(&format!("{}; {record}", strain("crowd"))).exits(0);
+        lab.isolated(&format!("{}; {record}", strain(&format!("crowd {threads}")))).exits(0);
         let report = lab.json("check trace --profile linux");
         assert_eq!((verdicts(&report), &report["reasons"]), (vec!["strain pass".into(); 300], &json!([])), "{backend}");
     }
