@@ -1,14 +1,19 @@
-//! Starts a command, and holds it before its exec until the tracer is ready.
+//! A command of our own: held before its exec until the tracer is ready, and ended with all that it forked.
 
+use super::proc;
 use anyhow::{Context, Result, anyhow, bail};
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
-use nix::sys::signal::{SigHandler, Signal, signal};
-use nix::unistd::{self, ForkResult};
+use nix::sys::signal::{SigHandler, Signal, kill, signal};
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
+use nix::unistd::{self, ForkResult, Pid};
+use procfs::process::Status;
+use rustc_hash::FxHashSet;
 use std::ffi::{CString, OsString};
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::unix::ffi::OsStrExt;
+use std::time::{Duration, Instant};
 
 #[derive(Clone, Copy)]
 pub struct Streams {
@@ -23,6 +28,8 @@ pub struct Launched {
     /// Closed unwritten, it tells the child to leave without running anything.
     go: File,
     failure: File,
+    /// We had no other child, as we can after a shell's `exec`. So any that we come to have are of its tree.
+    is_only_child: bool,
 }
 
 impl Launched {
@@ -35,6 +42,8 @@ impl Launched {
         let (wait, go) = unistd::pipe2(OFlag::O_CLOEXEC)?;
         let (failure, report) = unistd::pipe2(OFlag::O_CLOEXEC)?;
         let null = streams.gives_up_stdin.then(|| File::open("/dev/null")).transpose()?;
+        let any = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
+        let is_only_child = waitid(Id::All, any) == Err(Errno::ECHILD) && std::process::id() != 1;
         // SAFETY: the child makes only async-signal-safe calls, and never returns.
         match unsafe { unistd::fork() }.context("cannot fork the command")? {
             ForkResult::Parent { child } => Ok(Self {
@@ -42,6 +51,7 @@ impl Launched {
                 program: crate::text::printable(program.as_bytes()),
                 go: go.into(),
                 failure: failure.into(),
+                is_only_child,
             }),
             ForkResult::Child => {
                 drop((go, failure));
@@ -76,6 +86,36 @@ impl Launched {
                 Err(anyhow!("cannot run `{}`: {}; check that it is an executable file", self.program, errno.desc()))
             }
         }
+    }
+
+    /// From here on, a process of the tree whose parent ends becomes our child, so that [`Self::end_tree`] finds it.
+    pub fn adopt_orphans(&self) {
+        let _ = nix::sys::prctl::set_child_subreaper(self.is_only_child);
+    }
+
+    /// Sends SIGTERM to `pids` and to the orphans that they leave, which they may have forked at the last moment. Waits
+    /// up to `grace` for all of them to end, and returns whether there were any.
+    pub fn end_tree(&self, pids: &[u32], grace: Duration) -> bool {
+        let (began, mut signalled) = (Instant::now(), FxHashSet::default());
+        let is_alive = |status: &Status| !status.state.starts_with('Z') || status.threads > 1;
+        let mut found = pids.to_vec();
+        while !found.is_empty() && began.elapsed() < grace {
+            for &pid in found.iter().filter(|&&pid| signalled.insert(pid)) {
+                let _ = kill(Pid::from_raw(pid as i32), Signal::SIGTERM);
+            }
+            std::thread::sleep(Duration::from_millis(2));
+            // In this order, since a process hands its children over before it is seen to have ended.
+            found.retain(|&pid| proc::status(pid).as_ref().is_some_and(is_alive));
+            let is_orphan =
+                |&pid: &u32| proc::status(pid).is_some_and(|it| it.ppid as u32 == std::process::id() && is_alive(&it));
+            found.extend(
+                proc::numbered_entries("/proc")
+                    .into_iter()
+                    .filter(|pid| self.is_only_child && !signalled.contains(pid))
+                    .filter(is_orphan),
+            );
+        }
+        !signalled.is_empty()
     }
 
     /// The command's wait status, if it has ended. No ptrace thread may be running: this would take its stops.

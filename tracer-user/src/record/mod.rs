@@ -16,7 +16,7 @@ use crate::event::{Event, Kind, Platform};
 use crate::text;
 use anyhow::{Context, Result};
 use gate::Gate;
-use nix::sys::signal::{Signal, kill};
+use nix::sys::signal::Signal;
 use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 use tokio::signal::unix::{SignalKind, signal};
@@ -205,23 +205,21 @@ impl Recorder {
 
     fn finish(mut self, was_stopped: bool) -> Result<Recorded> {
         // The tree is signalled only after the trace has ended, so that our own SIGTERM is no finding.
+        self.launched.iter().for_each(Launched::adopt_orphans);
         let survivors = if self.launched.is_some() { self.source.pids() } else { Vec::new() };
         let mut events = Vec::new();
         let mut ending = self.source.stop(&mut events)?;
         let time = if self.is_remote { self.latest } else { capture::now() };
-        let sent_signal = survivors
-            .into_iter()
-            .filter(|&pid| kill(nix::unistd::Pid::from_raw(pid as i32), Signal::SIGTERM).is_ok())
-            .count()
-            > 0;
         self.take(events);
         self.report_drops();
         ending.lost = ending.lost.saturating_add(self.dropped);
         let (counts, name) = (self.counts(ending.lost), self.sink.destination.to_string());
         let (bytes, outcome) = self.pipeline.finish(name.clone(), time, ending.clone());
         clear_status();
-        self.sink.send(bytes)?;
-        self.sink.close()?;
+        let sent = self.sink.send(bytes);
+        let waited = Instant::now();
+        let sent_signal = self.launched.as_ref().is_some_and(|launched| launched.end_tree(&survivors, GRACE));
+        sent.and_then(|()| self.sink.close())?;
         if let Some(defect) = ending.defect {
             anyhow::bail!("{defect}; {name} has what came until then");
         }
@@ -231,7 +229,6 @@ impl Recorder {
                 "events were lost, so this trace cannot pass; use a larger --buffer or --max-tasks, or a faster reader"
             );
         }
-        let waited = Instant::now();
         let mut status = self.source.status();
         while let Some(launched) = self.launched.as_ref().filter(|_| status.is_none() && waited.elapsed() < GRACE) {
             status = launched.try_wait();

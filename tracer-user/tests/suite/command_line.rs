@@ -91,6 +91,19 @@ fn a_stop_lets_a_start_finish_and_then_ends_the_tree() {
 }
 
 #[test]
+fn a_child_that_is_forked_as_the_recording_stops_is_ended_and_a_stranger_is_not() {
+    let lab = Lab::new();
+    for backend in BACKENDS {
+        let record = format!(
+            "zygotrace record --backend {backend} --duration 200ms -- sh -c 'while sleep 0.005; do sleep 60 & done'"
+        );
+        lab.isolated(&format!("{record} || exit; ! grep -l '^sleep' /proc/[0-9]*/cmdline")).exits(0);
+    }
+    let inherited = "sh -c 'sleep 60 & echo $! > pid; exec zygotrace record --duration 100ms -- sleep 60'";
+    lab.isolated(&format!("{inherited}; grep State /proc/$(cat pid)/status")).exits(0).says(&["S (sleeping)"]);
+}
+
+#[test]
 fn show_filters_fits_the_terminal_and_ends_quietly() {
     let lab = Lab::new();
     let timelines = lab.json("show sample --name 'com.*.app?'");
