@@ -26,18 +26,17 @@ fn a_running_zygote_is_recorded_with_its_requests_and_release() {
 #[test]
 fn an_attached_system_server_and_launcher_add_their_evidence() {
     let lab = Lab::new();
-    let launcher = r#"mkfifo go; sh -c 'read -r _ < go; sleep 0.05; printf "B|1|activityPause"; printf E; exec sleep 9' > trace_marker & launcher=$!"#;
+    // It pauses again and again, so that one pause is sure to fall within the start.
+    let launcher = r#"mkfifo never; (exec > trace_marker 5<> never; while :; do printf "B|1|activityPause"; printf E; read -r -t 0.003 -u 5; done) & launcher=$!; await test -s trace_marker"#;
     let system = "$(grep -l system_server /proc/[0-9]*/comm | cut -d/ -f3)";
     let record = format!(
-        "zygotrace record --pid $zygote $launcher {system} -o trace 2> log & recording log; echo > go; start attach-timeout; start app; kill $!; wait $!"
+        "zygotrace record --pid $zygote $launcher {system} -o trace 2> log & recording log; start attach-timeout; start app; kill $!; wait $!"
     );
     lab.isolated(&format!("serve; {launcher}; {record}")).exits(0);
     let timelines = lab.json("show trace");
     let evidence = |name| column(&named(&timelines, name)["phases"], "evidence").join("; ");
-    assert!(
-        evidence("com.example.attach_timeout").contains("trace marker activityPause")
-            && evidence("com.example.attach_timeout").contains("timed out")
-    );
+    let slow = evidence("com.example.attach_timeout");
+    assert!(slow.contains("trace marker activityPause") && slow.contains("timed out"), "{slow}");
     assert!(evidence("com.example.app2").contains("event log tag 30010"));
 }
 
