@@ -97,7 +97,6 @@ impl Launched {
     /// up to `grace` for all of them to end, and returns whether there were any.
     pub fn end_tree(&self, pids: &[u32], grace: Duration) -> bool {
         let (began, mut signalled) = (Instant::now(), FxHashSet::default());
-        let is_alive = |status: &Status| !status.state.starts_with('Z') || status.threads > 1;
         let mut found = pids.to_vec();
         while !found.is_empty() && began.elapsed() < grace {
             for &pid in found.iter().filter(|&&pid| signalled.insert(pid)) {
@@ -105,15 +104,10 @@ impl Launched {
             }
             std::thread::sleep(Duration::from_millis(2));
             // In this order, since a process hands its children over before it is seen to have ended.
-            found.retain(|&pid| proc::status(pid).as_ref().is_some_and(is_alive));
-            let is_orphan =
-                |&pid: &u32| proc::status(pid).is_some_and(|it| it.ppid as u32 == std::process::id() && is_alive(&it));
-            found.extend(
-                proc::numbered_entries("/proc")
-                    .into_iter()
-                    .filter(|pid| self.is_only_child && !signalled.contains(pid))
-                    .filter(is_orphan),
-            );
+            found.retain(|&pid| live_status(pid).is_some());
+            if self.is_only_child {
+                found.extend(live_children().filter(|pid| !signalled.contains(pid)));
+            }
         }
         !signalled.is_empty()
     }
@@ -124,4 +118,13 @@ impl Launched {
         // SAFETY: the pointer is to a local. nix's wrapper cannot give the raw status.
         (unsafe { libc::waitpid(self.pid as i32, &mut status, libc::WNOHANG) } > 0).then_some(status)
     }
+}
+
+fn live_status(pid: u32) -> Option<Status> {
+    proc::status(pid).filter(|status| !proc::has_exited(status))
+}
+
+fn live_children() -> impl Iterator<Item = u32> {
+    let is_ours = |status: Status| status.ppid as u32 == std::process::id();
+    proc::numbered_entries("/proc").into_iter().filter(move |&pid| live_status(pid).is_some_and(is_ours))
 }

@@ -1,6 +1,6 @@
 //! What /proc says of a task.
 
-use super::host::{self, read_small};
+use super::host::read_small;
 use crate::event::stored::state::Groups;
 use crate::event::{Selinux, State};
 use anyhow::{Result, anyhow, bail};
@@ -74,10 +74,17 @@ pub fn state(tid: u32) -> Option<State> {
     })
 }
 
-/// A thread's SELinux context, or nothing where it sees SELinux as off.
-pub fn context(tid: u32) -> String {
-    let is_on = host::selinux(&folder(tid).join("root")) != Selinux::Off;
-    read_small(folder(tid).join("attr/current")).filter(|_| is_on).unwrap_or_default()
+/// A thread's SELinux context, or nothing where its process sees SELinux as off.
+pub fn context(tid: u32, selinux: Selinux) -> String {
+    if selinux == Selinux::Off {
+        return String::new();
+    }
+    read_small(folder(tid).join("attr/current")).unwrap_or_default()
+}
+
+/// Whether the whole process has. A leader that exits first is a zombie while its threads run on.
+pub fn has_exited(status: &Status) -> bool {
+    status.state.starts_with('Z') && status.threads <= 1
 }
 
 /// Fails with a message for the user unless `pid` is a live process.
@@ -87,7 +94,7 @@ pub fn require_process(pid: u32) -> Result<Status> {
     if status.tgid as u32 != pid {
         bail!("{pid} is a thread; give its process, {}", status.tgid);
     }
-    if status.state.starts_with('Z') && status.threads <= 1 {
+    if has_exited(&status) {
         bail!("process {pid} has exited; look up its pid again, or use --zygote");
     }
     if pid == std::process::id() {

@@ -96,7 +96,7 @@ pub fn take(pid: u32, is_launched: bool) -> Result<Snapshot> {
         Some(Thread {
             tid,
             name: thread_name(tid),
-            state: Some(State { securebits, context: context(tid), ..state(tid)? }),
+            state: Some(State { securebits, context: context(tid, platform.selinux()), ..state(tid)? }),
         })
     };
     let mut threads: Vec<Thread> = numbered_entries(folder.join("task")).into_iter().filter_map(thread).collect();

@@ -115,6 +115,11 @@ impl Judgement {
         }
     }
 
+    /// The steps that are absent in this way.
+    pub fn steps(&self, kind: Absence) -> impl Iterator<Item = Step> {
+        self.absent.iter().filter(move |absent| absent.1 == kind).map(|absent| absent.0)
+    }
+
     pub fn doubt(&mut self, reason: impl Into<String>) {
         self.doubt.get_or_insert_with(|| reason.into());
     }

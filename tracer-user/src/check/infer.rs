@@ -47,7 +47,7 @@ pub fn infer(children: &[(&Process, &Startup)], header: &Header) -> Choice {
 /// How badly a child fits a release. What it does that the release never did weighs more than what it leaves out.
 fn distance(process: &Process, startup: &Startup, profile: &Profile, header: &Header) -> usize {
     let judgement = android::judge(process, startup, profile, header);
-    let missing = judgement.absent.iter().filter(|absent| absent.1 == Absence::Missing).count();
+    let missing = judgement.steps(Absence::Missing).count();
     // An older release must not win by having no rule against a fault.
     let tells_release = |rule| matches!(rule, Rule::StepOrder | Rule::SchedBeforeUid | Rule::SystemServerSetup);
     let misplaced = judgement.findings.iter().filter(|finding| tells_release(finding.rule)).count();

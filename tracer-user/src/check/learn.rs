@@ -26,8 +26,8 @@ pub fn learn(outcome: &Outcome) -> Result<Learnt> {
     };
     // The server's own order is what is to be learnt. Only steps that no invariant needs may differ from the base.
     let is_good = |judgement: &Judgement| {
-        let mut missing = judgement.absent.iter().filter(|absent| absent.1 == Absence::Missing).map(|absent| absent.0);
-        let lacks_nothing_vital = missing.all(|step| !step.is_backbone() || is_dispensable(step));
+        let lacks_nothing_vital =
+            judgement.steps(Absence::Missing).all(|step| !step.is_backbone() || is_dispensable(step));
         let is_habit = |finding: &Finding| {
             finding.rule == Rule::StepOrder
                 || finding.rule == Rule::MissingStep && lacks_nothing_vital && finding.step.is_some_and(is_dispensable)

@@ -68,7 +68,7 @@ pub fn judge(process: &Process, startup: &Startup, profile: &Profile, header: &H
         case.check_absences();
         case.check_failures();
         case.check_order();
-        let next = case.absent(Absence::NotReached).find(|&step| case.need(step) == Need::Required);
+        let next = case.judgement.steps(Absence::NotReached).find(|&step| case.need(step) == Need::Required);
         match (next, case.end()) {
             (Some(next), Some(end)) if case.first_error().is_none() => {
                 let finding = Finding::new(

@@ -143,21 +143,19 @@ impl Case<'_> {
             && !has_moved_on
             && fatal_signal(self.process).is_some();
         for (need, severity) in [(Need::Required, Severity::Error), (Need::Expected, Severity::Warning)] {
-            let missing =
-                self.absent(Absence::Missing).filter(|&step| self.need(step) == need && !self.is_explained(step));
+            let missing = self
+                .judgement
+                .steps(Absence::Missing)
+                .filter(|&step| self.need(step) == need && !self.is_explained(step));
             let missing: Vec<Step> =
                 missing.filter(|&step| step != Step::SigchldReset || self.profile.judge != Judge::Android).collect();
-            let has_skipped_all =
-                severity == Severity::Warning && self.absent(Absence::Missing).any(|step| step == Step::Setuid);
+            let has_skipped_all = severity == Severity::Warning
+                && self.judgement.steps(Absence::Missing).any(|step| step == Step::Setuid);
             if !missing.is_empty() && !died_of_fault && !has_skipped_all {
                 self.report_missing(&missing, severity);
             }
             missing.into_iter().for_each(|step| self.explain(step));
         }
-    }
-
-    pub fn absent(&self, kind: Absence) -> impl Iterator<Item = Step> {
-        self.judgement.absent.iter().filter(move |absent| absent.1 == kind).map(|absent| absent.0)
     }
 
     fn report_missing(&mut self, missing: &[Step], severity: Severity) {

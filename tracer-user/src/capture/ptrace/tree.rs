@@ -3,7 +3,7 @@
 use super::faked::is_faked;
 use super::tracee::{Report, Tracee, seize_threads};
 use crate::capture::driver::{Caller, Driver, Entered};
-use crate::capture::{now, proc, snapshot};
+use crate::capture::{host, now, proc, snapshot};
 use crate::event::stored::payload;
 use crate::event::{Call, Event, Exec, Exit, Kind, Op, Start, State};
 use anyhow::{Result, bail};
@@ -274,10 +274,12 @@ impl Tree {
         let length = tracee.read_string(address, &mut program).unwrap_or(0);
         program.truncate(length);
         process.watch.exec(flags);
+        let selinux = host::selinux(&proc::folder(caller.tid).join("root"));
         // Under a tracer that lacks the capability the kernel ignores a file's privileges, so the state is not the real one.
         let is_real = |state: &State| self.is_privileged || state.uids.iter().all(|&uid| uid == 0);
-        let state =
-            proc::state(caller.tid).filter(is_real).map(|state| State { context: proc::context(caller.tid), ..state });
+        let state = proc::state(caller.tid)
+            .filter(is_real)
+            .map(|state| State { context: proc::context(caller.tid, selinux), ..state });
         let old_tid = tracee.event_message().unwrap_or(caller.tid);
         let exec = Exec { duration: now - began, old_tid, program, thread_name, flags, state, is_plain: false };
         self.events.push(caller.event(began, Kind::Exec(Box::new(exec))));

@@ -9,7 +9,7 @@ use crate::timeline::{Action, End, Step, fatal_signal, tag};
 use zygotrace_common::constants::{SIGSYS, is_crash_signal};
 
 fn next_step(case: &Case) -> Option<Step> {
-    case.absent(Absence::NotReached).find(|&step| case.need(step) == Need::Required)
+    case.judgement.steps(Absence::NotReached).find(|&step| case.need(step) == Need::Required)
 }
 
 /// Whether no required step is still to come.

@@ -67,7 +67,7 @@ pub fn check_files(case: &mut Case, actions: &[Action]) {
 }
 
 pub fn check_sigchld(case: &mut Case, actions: &[Action]) {
-    let is_missing = case.absent(Absence::Missing).any(|step| step == Step::SigchldReset);
+    let is_missing = case.judgement.steps(Absence::Missing).any(|step| step == Step::SigchldReset);
     let own = || actions.iter().filter(|action| action.on_main_thread);
     // libc blocks every signal for a moment around a new thread, so only a block that never lifts counts.
     let after_drop = case.call_of(Step::Setuid).map_or(0, |action| action.event.time);
